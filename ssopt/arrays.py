@@ -1,0 +1,120 @@
+"""Array types, and the checks that turn a user's arguments into them."""
+
+import copy
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ssopt.errors import InputError
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = sp.csr_array
+
+
+def as_floats(value: Any, name: str) -> Floats:
+    """A new array of real numbers."""
+    try:
+        if np.iscomplexobj(value):
+            raise InputError(f"{name} must be real: give real and imaginary parts separately.")
+        if np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        return np.array(value, dtype=float)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+
+
+def as_vector(value: Any, size: int, name: str, *, infinite: bool = False) -> Floats:
+    """A scalar or a vector, as a vector of the given size."""
+    array = as_floats(value, name)
+    if array.shape not in ((), (size,)):
+        raise InputError(f"{name} must be a scalar or {size} values, but has shape {array.shape}.")
+    array = np.broadcast_to(array, size).copy()
+    require(~np.isnan(array) if infinite else np.isfinite(array), array, name, "a number")
+    return array
+
+
+def as_sparse(value: Any, name: str) -> Sparse:
+    """A new sparse matrix with finite entries in sorted order."""
+    if not sp.issparse(value):
+        value = as_floats(value, name)
+    elif np.iscomplexobj(value):
+        raise InputError(f"{name} must be real.")
+    if value.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {value.shape}.")
+    matrix = compact(sp.csr_array(value, dtype=float, copy=True))
+    bad = ~np.isfinite(matrix.data)
+    if bad.any():
+        raise InputError(f"{name} is not finite in row {entry_rows(matrix)[bad][0]}.")
+    return matrix
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """One finite number above zero."""
+    number = as_floats(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(number)
+
+
+def require(good: Mask, values: Floats, name: str, rule: str) -> None:
+    """Raise for the first value that breaks the rule."""
+    if not np.all(good):
+        first = int(np.argmin(good))
+        place = f"{name}[{first}]" if np.any(good) else name
+        raise InputError(f"{place} must be {rule}, not {np.ravel(values)[first]:g}.")
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """The matrix with sorted 32-bit indices, which are faster and all that OSQP takes."""
+    matrix.sum_duplicates()
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def with_values(matrix: Sparse, values: NDArray[Any]) -> Sparse:
+    """New values on the same index arrays, by which a solver knows the pattern at a glance."""
+    result = copy.copy(matrix)
+    result.data = values
+    return result
+
+
+def same_pattern(a: Sparse, b: Sparse) -> bool:
+    """Whether two matrices store the same entries."""
+    return a.shape == b.shape and (
+        (a.indices is b.indices and a.indptr is b.indptr)
+        or (np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices))
+    )
+
+
+def same_values(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    return a is b or (a.shape == b.shape and bool((a == b).all()))
+
+
+def entry_rows(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
+    """diag(factors) @ matrix, with the pattern kept even where a factor is zero."""
+    return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+
+
+def wrap(angle: Any) -> Any:
+    """Angles in radians, brought into [-pi, pi]."""
+    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))

@@ -1,0 +1,56 @@
+"""The errors and the warning that ssopt raises, and help in wording them."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class SsoptError(Exception):
+    """Base of every error that ssopt raises on purpose."""
+
+
+class InputError(SsoptError, ValueError):
+    """A file, table or argument is wrong."""
+
+
+class UnobservableError(SsoptError):
+    """The readings do not determine the state. `buses` lists where."""
+
+    def __init__(self, message: str, buses: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.buses = [int(bus) for bus in buses]
+
+
+class SolverError(SsoptError):
+    """No answer was found that passes the optimality check."""
+
+
+class SsoptWarning(UserWarning):
+    """A result was produced, but something about it deserves a look."""
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    """The first few items, and a count of the rest."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest
+
+
+def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with a suggestion."""
+    names = list(known)
+    close = difflib.get_close_matches(str(given).lower(), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"Unknown {what} {given!r}.{hint} Choose from: {listing(names, 30)}.")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra. "
+            f'Install it from the ssopt folder with: pip install ".[{extra}]"'
+        ) from error

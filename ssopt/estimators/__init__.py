@@ -1,0 +1,1 @@
+"""Estimators: a model, a loss, a window, constraints and a solver, freely combined."""

@@ -1,0 +1,1 @@
+"""Simulation, and experiments that can be run again."""

@@ -1,0 +1,1 @@
+"""Losses, and the program that every estimator states."""

@@ -1,0 +1,1 @@
+"""The network, its admittances and its power flow."""

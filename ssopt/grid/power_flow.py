@@ -1,0 +1,106 @@
+"""Newton's power flow in polar form. Generators' reactive limits are not enforced."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ssopt.arrays import Complexes, Floats, Mask
+from ssopt.errors import InputError, SolverError, listing
+from ssopt.grid.angles import incidence, phase_shifts, stiffness
+from ssopt.grid.network import Network
+
+_MAX_ITERATIONS = 30
+
+
+def power_flow(net: Network) -> pd.DataFrame:
+    """The case's bus voltages: `vm` in per unit and `va` in degrees, by bus number."""
+    if not isinstance(net, Network):
+        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")
+    return net._voltage_table(solve_voltages(net))
+
+
+def solve_voltages(
+    net: Network, scale: float | Floats = 1.0, start: Complexes | None = None
+) -> Complexes:
+    """Bus voltage phasors, with the loads and active generation of each bus times `scale`."""
+    buses, running = net._live, net._running
+    at = running["at"].to_numpy()
+    pg, qg = (np.bincount(at, running[name], net.n_buses) for name in ("pg", "qg"))
+    power = scale * (pg - buses["pd"] - 1j * buses["qd"]).to_numpy() + 1j * qg
+
+    kind = buses["type"].to_numpy()
+    slack = (kind == "ref") & net._generating
+    unfed = net._references[np.bincount(net._island, slack)[net._island[net._references]] == 0]
+    slack[unfed] = True
+    held = slack | ((kind == "pv") & net._generating)
+    _require_sources(net, unfed[(kind[unfed] != "ref") & ~net._generating[unfed]], power)
+
+    setpoint = buses["vm"].to_numpy().copy()
+    setpoint[at] = running["vg"]
+    guess = buses["vm"].to_numpy() if start is None else np.abs(start)
+    va = net._case_angles if start is None else np.angle(start)
+    try:
+        # From angles that ignore a large phase shift, Newton can land on a false solution.
+        shift = phase_shifts(net)
+        if (np.cos(incidence(net) @ va - shift) > 0.5).all():
+            return _newton(net, power, np.where(held, setpoint, guess), va.copy(), slack, held)
+    except SolverError:
+        pass
+    va = _linear_angles(net, power.real, slack)
+    return _newton(net, power, np.where(held, setpoint, 1.0), va, slack, held)
+
+
+def _require_sources(net: Network, sourceless: np.ndarray, power: Complexes) -> None:
+    loaded = np.isin(net._island, net._island[sourceless]) & (power != 0)
+    if loaded.any():
+        raise SolverError(
+            f"Bus {listing(net.bus_numbers[loaded])} has load, but no path to a reference bus "
+            "or a generator that holds its voltage."
+        )
+
+
+def _linear_angles(net: Network, power: Floats, slack: Mask) -> Floats:
+    A, b = incidence(net), stiffness(net)
+    B = (A.T @ sp.diags_array(b) @ A).tocsr()
+    va = np.where(slack, net._case_angles, 0.0)
+    rhs = power + A.T @ (b * phase_shifts(net)) - B @ va
+    try:
+        va[~slack] = splu(B[~slack][:, ~slack].tocsc()).solve(rhs[~slack])
+    except RuntimeError:
+        va = net._case_angles.copy()
+    return va
+
+
+def _newton(
+    net: Network, power: Complexes, vm: Floats, va: Floats, slack: Mask, held: Mask
+) -> Complexes:
+    Y, n = net._admittances.bus, net.n_buses
+    free = np.flatnonzero(np.r_[~slack, ~held])
+    # A stiff branch sets a floor under the mismatch that rounding allows.
+    tolerance = np.tile(1e-11 + 1e-14 * abs(Y).sum(axis=1), 2)[free]
+    worst = np.zeros(len(free))
+    for _ in range(_MAX_ITERATIONS):
+        V = vm * np.exp(1j * va)
+        S = V * (Y @ V).conj()
+        mismatch = np.r_[(S - power).real, (S - power).imag][free]
+        if (np.abs(mismatch) <= tolerance).all():
+            return V
+        if not np.abs(mismatch).max() < 1e12:
+            break
+        worst = np.abs(mismatch)
+        coupling = sp.diags_array(V) @ (Y @ sp.diags_array(V)).conj()
+        by_va = 1j * (sp.diags_array(S) - coupling)
+        by_vm = (sp.diags_array(S) + coupling) @ sp.diags_array(1 / vm)
+        J = sp.block_array([[by_va.real, by_vm.real], [by_va.imag, by_vm.imag]], format="csr")
+        step = np.zeros(2 * n)
+        try:
+            step[free] = splu(J[free][:, free].tocsc()).solve(-mismatch)
+        except RuntimeError:
+            break
+        va, vm = va + step[:n], vm + step[n:]
+    raise SolverError(
+        f"The power flow of {net.name} did not converge: a mismatch of {worst.max():.3g} p.u. "
+        f"is left at bus {net.bus_numbers[free[worst.argmax()] % n]}. "
+        "The load may be more than the network can carry."
+    )

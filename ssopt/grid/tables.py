@@ -1,0 +1,80 @@
+"""The columns of a network's tables, their defaults and their checks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssopt.errors import InputError, listing
+
+BUS_TYPES = ("pq", "pv", "ref", "isolated")
+
+# A column's type is that of its default. A bare type marks a column that must be given.
+BUS_COLUMNS: dict[str, Any] = {
+    "bus": int,
+    "type": "pq",
+    "pd": 0.0,
+    "qd": 0.0,
+    "gs": 0.0,
+    "bs": 0.0,
+    "vm": 1.0,
+    "va": 0.0,
+    "base_kv": 0.0,
+    "name": "",
+    "auxiliary": False,
+}
+BRANCH_COLUMNS: dict[str, Any] = {
+    "from_bus": int,
+    "to_bus": int,
+    "r": 0.0,
+    "x": float,
+    "g": 0.0,
+    "b": 0.0,
+    "ratio": 1.0,
+    "shift": 0.0,
+    "in_service": True,
+}
+GENERATOR_COLUMNS: dict[str, Any] = {
+    "bus": int,
+    "pg": 0.0,
+    "qg": 0.0,
+    "vg": 1.0,
+    "in_service": True,
+}
+
+
+def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
+    """A typed copy of the table with every column. Columns of the user's own are kept."""
+    try:
+        given = pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} table is not a table: {error}") from None
+    given = given.reset_index(drop=given.index.name not in set(columns) - set(given.columns))
+    result = {}
+    for name, default in columns.items():
+        required = isinstance(default, type)
+        kind = default if required else type(default)
+        if name in given:
+            result[name] = _typed(given[name], kind, f"{what} table, column {name!r}")
+        elif required and len(given):
+            raise InputError(f"The {what} table has no column {name!r}.")
+        else:
+            result[name] = pd.Series(np.full(len(given), kind() if required else default))
+    return pd.DataFrame(result | {name: given[name] for name in given if name not in columns})
+
+
+def _typed(column: pd.Series, kind: type, where: str) -> pd.Series:
+    if kind is str:
+        return column.astype(object).where(column.notna(), "").astype(str)
+    numbers = pd.to_numeric(column, errors="coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan)
+    bad = ~np.isfinite(values)
+    if kind is int:
+        bad |= (values != np.round(values)) | (np.abs(values) > 2**53)
+    if bad.any():
+        rows = np.flatnonzero(bad)
+        raise InputError(
+            f"The {where}, needs a {'whole' if kind is int else 'finite'} number "
+            f"in row {listing(rows + 1)} (found {listing(column.iloc[rows], 3)})."
+        )
+    return pd.Series(values.astype(kind))

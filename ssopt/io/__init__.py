@@ -1,0 +1,1 @@
+"""Files in and out. Units, signs and bus numbers are converted here and nowhere else."""

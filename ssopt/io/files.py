@@ -1,0 +1,50 @@
+"""Where bundled data lives, and writing a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ssopt.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries cases/ inside the package; a checkout has it alongside.
+BUNDLED = _PACKAGE / "cases" if (_PACKAGE / "cases").is_dir() else _PACKAGE.parent / "cases"
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None] = ()) -> None:
+    """Raise, before any work is done, if an output cannot be written or would replace an input."""
+    sources = [Path(path) for path in inputs if path is not None and os.path.exists(path)]
+    sources += [file for folder in sources if folder.is_dir() for file in folder.iterdir()]
+    seen: set[Path] = set()
+    for path in (path for path in outputs if path is not None):
+        if path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder.")
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+        if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
+            raise InputError(f"Cannot write {path}: it is one of the inputs. Choose another name.")
+        if path.resolve() in seen:
+            raise InputError(f"{path} is named for two outputs. Give each its own name.")
+        seen.add(path.resolve())
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """A scratch path with the same suffix, which becomes `path` if the block ends without error."""
+    target = Path(path)
+    scratch = None
+    try:
+        if target.exists() and not target.is_file():
+            yield target  # a pipe or a device, which a rename would destroy
+            return
+        target = target.resolve()
+        scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
+        yield scratch
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        if scratch is not None and os.path.exists(scratch):
+            scratch.unlink()

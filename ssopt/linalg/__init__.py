@@ -1,0 +1,1 @@
+"""Sparse least-squares linear algebra. It knows nothing of grids or losses."""

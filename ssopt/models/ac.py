@@ -1,0 +1,115 @@
+"""The AC model: any mix of SCADA and phasor readings."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from ssopt.arrays import Complexes, Floats, Ints, Sparse
+from ssopt.grid.angles import unwrapped_angles
+from ssopt.grid.network import Network
+from ssopt.models.base import GridModel, Rows
+from ssopt.models.equations import Equations, RealLayout
+from ssopt.models.meters import Meters
+from ssopt.models.placing import Places, place
+from ssopt.models.start import start_angles
+
+
+class _PolarEquations(Equations):
+    """Meters' equations as functions of the polar state."""
+
+    def __init__(self, net: Network, meters: Meters, places: Places, free: Ints) -> None:
+        # In rectangular form a current phasor stays smooth through zero.
+        super().__init__(net, meters, places, (("im", "ia"),))
+        angle_column = np.full(net.n_buses, -1)
+        angle_column[free] = np.arange(len(free))
+        self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
+
+    def by_state(self, D: Complexes, vm: Floats, direction: Complexes) -> Sparse:
+        """The chain rule for dV = direction * (dvm + j vm dva). It overwrites D."""
+        D *= (1j * direction).take(self.columns)
+        D.real *= vm.take(self.columns)
+        return self._layout.matrix(D)
+
+    def scaled(self, z: Floats, vm: Floats, direction: Complexes) -> tuple[Sparse, Floats]:
+        """The Jacobian and the residuals, in sigmas."""
+        residual, D = self.linearise(vm * direction, z)
+        D *= self.entry_scale
+        return self.by_state(D, vm, direction), residual / self.sigma
+
+
+class ACModel(GridModel):
+    """z = h(x) + e. The state is the bus angles in radians, then all the magnitudes.
+
+    In an island where no meter reads an angle, the reference bus keeps the case's angle and
+    that angle is not a state. `zero_injection` is True or a list of buses where P and Q are
+    exactly zero.
+    """
+
+    linear = False
+
+    def __init__(
+        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
+    ) -> None:
+        super().__init__(net, meters, zero_injection)
+        self._equations = _PolarEquations(net, meters, self._places, self._free_angles)
+        self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
+        self._ammeters = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
+
+    def _polar(self, x: Floats) -> tuple[Floats, Complexes]:
+        """Magnitudes, and phasors of unit length."""
+        angles = self.net._case_angles.copy()
+        angles[self._free_angles] = x[: len(self._free_angles)]
+        return x[len(self._free_angles) :], np.exp(1j * angles)
+
+    def phasors(self, x: Floats) -> Complexes:
+        vm, direction = self._polar(x)
+        return vm * direction
+
+    def state(self, V: Complexes) -> Floats:
+        return np.concatenate([unwrapped_angles(self.net, V)[self._free_angles], np.abs(V)])
+
+    def measure(self, x: Floats) -> Floats:
+        return self._equations.values(self.phasors(self._as_state(x)))
+
+    def residual(self, z: Floats, x: Floats) -> Floats:
+        return self._equations.residual(z, self.phasors(x))
+
+    def jacobian(self, x: Floats) -> Sparse:
+        vm, direction = self._polar(self._as_state(x))
+        return self._equations.by_state(self._equations.linearise(vm * direction)[1], vm, direction)
+
+    def _linearise(self, z: Floats, x: Floats) -> Rows:
+        A, residual = self._equations.scaled(z, *self._polar(x))
+        return self._rows(A, residual + A @ x)
+
+    def _curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
+        """|I| bends by 1/|I| across its own direction, which a small current cannot ignore."""
+        rows, equations = self._ammeters, self._equations
+        if not len(rows):
+            return None
+        vm, direction = self._polar(x)
+        current = equations.L @ (vm * direction)
+        across = (-1j * np.exp(-1j * np.angle(current)))[equations.rows]
+        A = equations.by_state(across * equations.L.data * equations.entry_scale, vm, direction)
+        size = np.abs(current[rows])
+        weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
+        return A[rows], weights, rows
+
+    def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
+        if not self.zero_injection:
+            return None
+        C, residual = self._injections.scaled(
+            np.zeros(2 * len(self.zero_injection)), *self._polar(x)
+        )
+        return C, residual + C @ x
+
+    @cached_property
+    def _injections(self) -> _PolarEquations:
+        meters = Meters("p", self.zero_injection, 1.0) + Meters("q", self.zero_injection, 1.0)
+        return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
+
+    def _initial_state(self, z: Floats) -> Floats:
+        read = z[self.meters.of_type("vm") & (z > 0)]
+        level = np.clip(np.median(read), 0.8, 1.2) if len(read) else 1.0
+        return np.r_[start_angles(self, z)[self._free_angles], np.full(self.net.n_buses, level)]
