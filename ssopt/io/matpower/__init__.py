@@ -1,0 +1,1 @@
+"""MATPOWER cases, read as data: no file is ever run."""
