@@ -2,7 +2,9 @@
 
 import datetime
 import re
+import sys
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -13,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssopt.arrays import Floats, Ints, Mask
-from ssopt.errors import InputError
+from ssopt.errors import InputError, SsoptWarning
 from ssopt.io.text import option
 
 Cells: TypeAlias = Any  # an Arrow column of trimmed text, numbers or times; an empty cell is null
@@ -30,6 +32,14 @@ _GROUPED = r"^[+-]?[1-9]\d{0,2}(M\d{3})+(M\d{3}|O\d*)$"
 def key(header: str) -> str:
     """A header without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def notice(message: str) -> None:
+    """Warn, at the line of the user's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ssopt."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SsoptWarning, stacklevel=level)
 
 
 def quote(cell: object) -> str:
@@ -50,7 +60,7 @@ class Table:
     delimiter: str = ""
     decimal: str | None = None
     _faults: list[tuple[int, str]] = field(default_factory=list, init=False)
-    _counts: list[int] = field(default_factory=list, init=False)
+    _noted: list[tuple[int | None, Any]] = field(default_factory=list, init=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -58,13 +68,14 @@ class Table:
     def cell(self, row: int, column: int) -> str:
         return quote(self.columns[column][int(row)].as_py())
 
-    def line(self, row: int) -> str:
+    def line(self, row: Any) -> str:
         return f"{self.row_word} {self.lines[row]}"
 
     def fault(self, rows: Mask | Ints, column: int | None, why: str | Callable[[int], str]) -> None:
         """Note a mistake in these rows. In `why`, {} is the cell; a function gets the row."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        self._counts.append(len(rows))
+        if len(rows):
+            self._noted.append((column, rows))
         for row in rows[: SHOWN if len(self._faults) < 100 * SHOWN else 0].tolist():
             place, cell = f"{self.source}, {self.line(row)}", ""
             if column is not None:
@@ -73,10 +84,17 @@ class Table:
             reason = why(row) if callable(why) else why.replace("{}", cell)
             self._faults.append((row, f"{place}: {reason}{'' if reason[-1] == '?' else '.'}"))
 
+    def faulty(self, column: int) -> Mask:
+        """The rows that have a mistake noted in this column."""
+        result = np.zeros(len(self), dtype=bool)
+        for rows in (rows for j, rows in self._noted if j == column):
+            result[rows] = True
+        return result
+
     def check(self) -> None:
         if self._faults:
             self._faults.sort(key=lambda fault: fault[0])
-            raise report([text for _, text in self._faults], sum(self._counts))
+            raise report([text for _, text in self._faults], sum(len(r) for _, r in self._noted))
 
     def labels(self, column: int) -> tuple[Ints, list[str]]:
         """Each row's place in the list of the column's distinct texts. Empty cells give ""."""
@@ -171,6 +189,24 @@ def distinct(cells: Cells) -> tuple[Ints, Cells]:
     coded = pc.dictionary_encode(cells, null_encoding="encode")
     codes = np.concatenate([np.asarray(chunk.indices) for chunk in coded.chunks])
     return codes, coded.chunks[-1].dictionary
+
+
+def group(*columns: Any) -> Ints:
+    """A code for each distinct row of these arrays, counting up as they first appear."""
+    combined, size = np.zeros(len(columns[0]), dtype=np.int64), 1
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        if size * len(values) >= 2**62:
+            combined, size = pd.factorize(combined)[0], len(combined)
+        combined *= len(values)
+        combined += codes
+        size *= len(values)
+    return pd.factorize(combined)[0]
+
+
+def first_rows(codes: Ints) -> Ints:
+    """Where each code first appears, for codes that count up as they do."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def trim(cells: Cells) -> Cells:

@@ -10,6 +10,7 @@ from typing import Any, TextIO
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from ssopt.errors import InputError, import_extra
 from ssopt.io.cells import Cells, as_text, quote
@@ -37,14 +38,11 @@ def write_table(frame: pd.DataFrame, destination: str | Path | TextIO) -> None:
         if suffix == ".xlsx":
             _write_workbook(frame, file, destination)
         elif suffix == ".parquet":
-            import pyarrow.parquet
-
             columns = [_typed(column) for _, column in frame.items()]
-            pyarrow.parquet.write_table(pa.table(columns, list(map(str, frame.columns))), file)
+            pq.write_table(pa.table(columns, list(map(str, frame.columns))), file)
         else:
-            file.writelines(
-                p.encode() for p in _delimited(frame, "\t" if suffix == ".tsv" else ",")
-            )
+            delimiter = "\t" if suffix == ".tsv" else ","
+            file.writelines(part.encode() for part in _delimited(frame, delimiter))
 
 
 def unguard(cells: Cells) -> Cells:

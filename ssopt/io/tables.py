@@ -16,9 +16,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+import pyarrow.parquet as pq
 
 from ssopt.arrays import Ints
-from ssopt.errors import InputError, SsoptWarning, import_extra, listing
+from ssopt.errors import InputError, import_extra, listing
 from ssopt.io import text
 from ssopt.io.cells import (
     SHOWN,
@@ -29,6 +30,7 @@ from ssopt.io.cells import (
     empty,
     key,
     matches,
+    notice,
     quote,
     report,
     trim,
@@ -67,11 +69,10 @@ def read_table(
             data, assumed = text.to_utf8(data, name, encoding)
             table = _from_text(data, name, keys)
             if assumed:
-                message = (
+                notice(
                     f"{name} is not UTF-8, and was read as Windows-1252. If its labels look "
                     f"wrong, name its code page, as in {text.option('encoding', 'cp1251')}."
                 )
-                warnings.warn(message, SsoptWarning, stacklevel=3)
     else:
         raise InputError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
     return replace(_without_filler(table), decimal=decimal)
@@ -220,10 +221,9 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 
 def _from_parquet(data: bytes, name: str) -> Table:
-    import pyarrow.parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(data))
         about = file.metadata
         _check_cells(about.num_rows * about.num_columns, name)
         size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))

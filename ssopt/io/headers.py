@@ -1,0 +1,165 @@
+"""Which column of a measurement table is which."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+import pyarrow as pa
+
+from ssopt.errors import InputError, listing
+from ssopt.io.cells import Table, empty, key, matches, notice, quote, report
+from ssopt.io.text import option
+
+_SYNONYMS = {
+    "type": "kind meas_type measurement_type meter_type quantity",
+    "bus": "from_bus from fbus bus_from bus_i bus_id bus_no bus_num bus_number node from_node",
+    "to_bus": "to tbus bus_to bus_j to_node",
+    "circuit": "ckt circuit_id circuit_no",
+    "value": "values val reading measured z",
+    "sigma": "sigmas std std_dev stdev sd std_deviation standard_deviation",
+    "unit": "units",
+    "time": "times timestamp timestamps datetime",
+    "name": "names meter_name",
+}
+# These serve only if no column has one of the names above.
+_SECOND_CHOICES = {
+    "value": "measurement",
+    "time": "t ts utc seconds date frame step snapshot sample",
+    "name": "meter label tag signal channel meter_id",
+}
+_FIELDS = {key(word): f for f, words in _SYNONYMS.items() for word in [f, *words.split()]}
+KNOWN = [*_FIELDS, *" ".join(_SECOND_CHOICES.values()).split()]
+_TIME_WITH_UNIT = r"(time|timestamp|datetime|t)(utc|gmt|local|s|sec|seconds|ms|us|ns|min|h)"
+_INDEX = r"(unnamed\d*|index|level0)?"
+_NO_READING = r"status|freq|rocof|dfdt|comment|remark|descr|stat$|hz$|^(notes?|id|no|row|f)$"
+
+
+def _field(header: str) -> str:
+    return "time" if re.fullmatch(_TIME_WITH_UNIT, key(header)) else _FIELDS.get(key(header), "")
+
+
+def _find(table: Table, fields: Collection[str], free: list[int]) -> dict[str, int]:
+    """The column of each of these fields that the table has, and of a `date` beside the time."""
+    found: dict[str, int] = {}
+    for j in free:
+        if (field := _field(table.headers[j])) in fields and found.setdefault(field, j) != j:
+            both = f"{quote(table.headers[found[field]])} and {quote(table.headers[j])}"
+            raise InputError(f"{table.source}: {both} are both the column {field!r}. Keep one.")
+    keys = {key(table.headers[j]): j for j in reversed(free)}
+    if "time" in found and "date" in keys and len(table):
+        clock = table.columns[found["time"]][:1].cast(pa.string())
+        if matches(clock, r"^\d\d?:").all():
+            found["date"] = keys["date"]
+    for field in _SECOND_CHOICES.keys() & fields:
+        for word in _SECOND_CHOICES[field].split():
+            if key(word) in keys:
+                found.setdefault(field, keys[key(word)])
+    return found
+
+
+def _is_index(table: Table, j: int) -> bool:
+    return j < 2 and bool(re.fullmatch(_INDEX, key(table.headers[j])))
+
+
+def _unused(table: Table, used: Iterable[int]) -> list[int]:
+    """The other columns that hold something which might have been meant for ssopt."""
+    return [
+        j
+        for j in sorted(set(range(len(table.headers))) - set(used))
+        if not _is_index(table, j)
+        and not re.search(_NO_READING, key(table.headers[j]))
+        and not empty(table.columns[j]).all()
+    ]
+
+
+def _headers(table: Table, columns: Iterable[int]) -> str:
+    return listing(quote(table.headers[j]) if table.headers[j] else j + 1 for j in columns)
+
+
+def _resembles(header: str, field: str) -> bool:
+    word = key(header)
+    names = [name for name, meaning in _FIELDS.items() if meaning == field and len(name) > 3]
+    if difflib.get_close_matches(word, names, 1, 0.74) or sorted(word) == sorted(key(field)):
+        return True
+    return len(word) > 2 and word != "bus" and (key(field) in word or key(field).startswith(word))
+
+
+def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
+    """The columns of a long table, or of a table of meters."""
+    found = _find(table, _SYNONYMS, list(range(len(table.headers))))
+    if "time" not in found and table.headers and _is_index(table, 0):
+        index = table.columns[0]  # of a DataFrame indexed by time, with no name
+        if matches(index.cast(pa.string()), r"\d[-/:]\d|\d\.\d*[1-9]").any() or (
+            pa.types.is_temporal(index.type)
+        ):
+            found["time"] = 0
+    others = _unused(table, found.values())
+    faults = []
+    for field in (field for field in _SYNONYMS if field not in found):
+        alike = [j for j in others if _resembles(table.headers[j], field)]
+        if alike and (field != "name" or field in required):  # a lost label changes no number
+            faults.append(
+                f"{table.source}, column {_headers(table, alike[:1])}: did you mean {field!r}? "
+                "Rename the column, or remove it."
+            )
+        elif field in required:
+            faults.append(f"{table.source} has no column {field!r}.")
+    if any(field not in found for field in required):
+        faults.append(f"Its columns are: {_headers(table, range(len(table.headers)))}.")
+        if "value" in required and not found.keys() & {"type", "value"}:
+            faults.append(
+                f"A wide table needs a table of its meters, as in {option('meters', 'meters.csv')}."
+            )
+    if faults:
+        raise report(faults, len(faults))
+    if others:
+        notice(f"{table.source}: ignored the column {_headers(table, others)}.")
+    return found
+
+
+def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, int]]:
+    """The column of each meter, and those of the time."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    taken = set(names)
+    for j, header in enumerate(table.headers):
+        exact.setdefault(header, []).append(j)
+        if header not in taken:
+            loose.setdefault(_folded(header), []).append(j)
+    candidates = [exact.get(name) or loose.pop(_folded(name), []) for name in names]
+    if not any(candidates) and {"type", "value"} <= set(map(_field, table.headers)):
+        raise InputError(f"{table.source} is a long table. Leave out meters (--meters).")
+    columns = [js[0] for js in candidates if js]
+    free = sorted(set(range(len(table.headers))) - set(columns))
+    found = _find(table, ["time"], free)
+    if "time" not in found and 0 in free and _is_index(table, 0):
+        found["time"] = 0
+    others = _unused(table, [*columns, *found.values()])
+
+    faults = [
+        f"{table.source} has {len(js)} columns for the meter {quote(name)}. Keep one."
+        for name, js in zip(names, candidates, strict=True)
+        if len(js) > 1
+    ]
+    if lacking := [name for name, js in zip(names, candidates, strict=True) if not js]:
+        faults.append(
+            f"{table.source} has no column for the meter {listing(map(quote, lacking))}. "
+            "Correct the name, or take the meter out of the table of meters."
+            + f" No meter has the column {_headers(table, others)}."
+            * bool(others)
+        )
+    elif others and "time" not in found and len(table) > 1 and not faults:
+        faults.append(
+            f"{table.source} has no column 'time', and no meter has the column "
+            f"{_headers(table, others)}. Name the time column 'time'."
+        )
+    if faults:
+        raise report(faults, len(faults))
+    if others:
+        notice(f"{table.source}: ignored the column {_headers(table, others)}, which no meter has.")
+    return columns, found
+
+
+def _folded(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

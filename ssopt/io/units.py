@@ -1,0 +1,92 @@
+"""The units that readings come in, and their size in per unit or radians."""
+
+import math
+
+import numpy as np
+
+from ssopt.arrays import Floats
+from ssopt.errors import listing
+from ssopt.grid.network import Network
+from ssopt.io.cells import key, notice, quote
+from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.phasors import pairs
+from ssopt.models.placing import Places
+
+_ROOT3 = math.sqrt(3)
+DEGREE = math.pi / 180
+# Each unit's size in radians, kV between phases, kA, MW or MVAr. The first is the default.
+_UNITS: dict[str, dict[str, float]] = {
+    "angle": {"deg": DEGREE, "rad": 1.0},
+    "voltage": {"pu": 1.0, "kV": 1.0, "V": 1e-3, "kV_ln": _ROOT3, "V_ln": 1e-3 * _ROOT3},
+    "current": {"pu": 1.0, "kA": 1.0, "A": 1e-3},
+    "p": {"pu": 1.0, "MW": 1.0, "kW": 1e-3, "W": 1e-6},
+    "q": {"pu": 1.0, "MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
+}
+_SPELLINGS = {
+    "deg": "\xb0 o degree degrees",
+    "rad": "radian radians",
+    "pu": "perunit",
+    "kV": "kvll",
+    "V": "vll volt volts",
+    "kV_ln": "kvpn",
+    "V_ln": "vpn",
+    "A": "amp amps ampere amperes",
+}
+_NAMES = {key(unit): unit for units in _UNITS.values() for unit in units} | {
+    spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()
+}
+
+
+def _quantity(kind: str) -> str:
+    if kind in ANGLE_TYPES:
+        return "angle"
+    return "voltage" if kind in VOLTAGE_TYPES else "current" if kind in CURRENT_TYPES else kind
+
+
+def suitable(kind: str) -> list[str]:
+    """The units that a meter of this type may have."""
+    return list(_UNITS[_quantity(kind)])
+
+
+def conversion(kind: str, unit: str, base_mva: float) -> tuple[float, float]:
+    """`size` and `power`, such that value * size * base_kv**power is in per unit or radians.
+
+    `size` is NaN if the unit does not suit the type.
+    """
+    quantity = _quantity(kind)
+    units = _UNITS[quantity]
+    name = next(iter(units)) if unit in ("", "-") else _NAMES.get(key(unit) or unit, "")
+    size = units.get(name, math.nan)
+    if name == "pu" or quantity == "angle":
+        return size, 0
+    if quantity == "voltage":
+        return size, -1
+    return (size * _ROOT3 / base_mva, 1) if quantity == "current" else (size / base_mva, 0)
+
+
+def base_kv(net: Network, places: Places) -> Floats:
+    """The base voltage at the bus where each meter reads."""
+    return net._live["base_kv"].to_numpy()[np.maximum(places.bus, 0)]
+
+
+def check_voltages(meters: Meters, places: Places, z: Floats, source: str) -> None:
+    """Warn of voltage levels that come from a mistaken unit more often than from a grid."""
+    sample = z[:: max(1, len(z) // 20)]
+    polar = np.flatnonzero(meters.type == "vm")
+    real, imaginary = pairs(meters, places, ("v_re", "v_im"))
+    with np.errstate(over="ignore"):
+        sizes = np.hstack([sample[:, polar], np.hypot(sample[:, real], sample[:, imaginary])])
+    read = np.count_nonzero(sizes > 0, axis=0)  # a dropout may be written as zero
+
+    def mostly(low: float, high: float) -> list[str]:
+        within = np.count_nonzero((sizes > low) & (sizes < high), axis=0)
+        return [meters._label(i) for i in np.r_[polar, real][2 * within > read]]
+
+    for low, high, least, what in (
+        (0.5, 0.66, 1, "near 0.577 p.u. If they are phase to neutral, use the unit kV_ln or V_ln"),
+        (1.55, 1.95, 1, "near 1.732 p.u. If they are between phases, use the unit kV or V"),
+        (2.5, np.inf, np.count_nonzero(read) / 2, "far above 1 p.u. Check their unit"),
+        (0.0, 0.01, np.count_nonzero(read) / 2, "far below 1 p.u. Check their unit"),
+    ):
+        if len(odd := mostly(low, high)) >= max(least, 1):
+            notice(f"{source}: the voltages of {listing(map(quote, odd), 5)} are {what}.")
