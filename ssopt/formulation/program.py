@@ -1,0 +1,73 @@
+"""The convex program that every estimator states.
+
+minimise    the sum over terms of  weights . loss(b - A x)
+subject to  lower <= C x <= upper
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ssopt.arrays import Floats, Sparse
+from ssopt.formulation.losses import Loss
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+    from ssopt.formulation.statement import Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """weights . loss(b - A x), row by row. `A` (sparse) and `b` are already divided by sigma."""
+
+    name: str
+    loss: Loss
+    A: Sparse
+    b: Floats
+    weights: Floats
+
+    def residual(self, x: Floats) -> Floats:
+        return self.b - self.A @ x
+
+    def cost(self, x: Floats) -> float:
+        return self.loss._cost(self.residual(x), self.weights)
+
+    def __repr__(self) -> str:
+        return f"<Term {self.name}: {self.loss!r} on {len(self.b)} rows>"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """lower <= C x <= upper. A limit may be infinite, and equal limits make an equality."""
+
+    C: Sparse
+    lower: Floats
+    upper: Floats
+
+    def __repr__(self) -> str:
+        return f"<Constraints: {len(self.lower)} rows>"
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Terms and constraints, as plain data. `extension` adds cvxpy parts to the statement."""
+
+    terms: tuple[Term, ...]
+    constraints: Constraints | None = None
+    extension: "Callable[[Statement], None] | None" = None
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return int(self.terms[0].A.shape[1])
+
+    def objective(self, x: Floats) -> float:
+        """The sum of the terms at x. An extension's penalties are not in it."""
+        return sum(term.cost(x) for term in self.terms)
+
+    def to_cvxpy(self) -> "cp.Problem":
+        """The program in cvxpy atoms. Its unknowns are `problem.var_dict["x"]`."""
+        from ssopt.formulation.statement import state_plainly
+
+        return state_plainly(self)

@@ -1,0 +1,84 @@
+"""Least squares and null spaces by the augmented system, which does not square the conditioning."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ssopt.arrays import Floats, Mask, Sparse, scale_rows, with_values
+
+# A singular value of the equilibrated matrix below this counts as zero.
+RANK_TOLERANCE = 3e-13
+# An entry of a null vector of order one below this is rounding error.
+NULL_ENTRY = 1e-8
+
+
+def row_norms(A: Sparse) -> Floats:
+    return np.sqrt(with_values(A, A.data**2) @ np.ones(A.shape[1]))
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1 / values, and 1 where a value is zero."""
+    return 1 / np.where(values > 0, values, 1.0)
+
+
+def equilibrate(A: Sparse) -> tuple[Sparse, Floats, Floats]:
+    """diag(rows) A diag(columns) with rows and columns near unit length, and those two scalings."""
+    rows, columns = np.ones(A.shape[0]), np.ones(A.shape[1])
+    for _ in range(2):
+        by_row = reciprocal(row_norms(A))
+        A = scale_rows(A, by_row)
+        by_column = reciprocal(np.sqrt(np.bincount(A.indices, A.data**2, A.shape[1])))
+        A = with_values(A, A.data * by_column[A.indices])
+        rows, columns = rows * by_row, columns * by_column
+    return A, rows, columns
+
+
+def _augmented(A: Sparse, top: Floats, bottom: float) -> sp.csc_array:
+    corner = bottom * sp.eye_array(A.shape[1]) if bottom else None
+    K = sp.block_array([[sp.diags_array(top), A], [A.T, corner]], format="csc")
+    K.eliminate_zeros()
+    return K
+
+
+class AugmentedSystem:
+    """Hachtel's form of (A' diag(h) A) x = A'y, factored by LU with pivoting."""
+
+    def __init__(self, A: Sparse, h: Floats) -> None:
+        self._used = (h > 0) & (row_norms(A) > 0)
+        self._unused = A[~self._used].T
+        B, rows, self._columns = equilibrate(A[self._used])
+        variance = rows**2 / h[self._used]
+        # A small first block makes LU pivot on B, and not on the block, which would form B'B.
+        self._alpha = 1e-8 / variance.max()
+        self._rows = rows / h[self._used]
+        self._K = _augmented(B, self._alpha * variance, 0.0)
+        self._lu = splu(self._K)
+
+    def solve(self, y: Floats, g: Floats | float = 0.0) -> Floats:
+        """x of (A' diag(h) A) x = A'y + g."""
+        g = g + self._unused @ y[~self._used]
+        rhs = np.concatenate([self._rows * y[self._used], -self._columns * g / self._alpha])
+        solution = self._lu.solve(rhs)
+        solution += self._lu.solve(rhs - self._K @ solution)
+        return self._columns * solution[len(self._rows) :]
+
+
+def null_vectors(A: Sparse, count: int = 2, seed: int = 0) -> tuple[Floats, Floats]:
+    """Random vectors N projected on the equilibrated A's null space, and the columns' scaling.
+
+    A @ (scaling * N) is zero. N is zero if A has full column rank, and otherwise, with
+    probability one, non-zero in just the rows of the undetermined unknowns.
+    """
+    B, _, columns = equilibrate(A)
+    (m, n), delta = B.shape, RANK_TOLERANCE
+    lu = splu(_augmented(B, np.full(m, delta), -delta))
+    N = np.random.default_rng(seed).standard_normal((n, count))
+    for _ in range(5):  # each pass multiplies by delta^2 / (singular value^2 + delta^2)
+        N = -delta * lu.solve(np.vstack([np.zeros((m, count)), N]))[m:]
+    N[np.abs(N).max(axis=1) < NULL_ENTRY] = 0
+    return N, columns
+
+
+def undetermined(A: Sparse) -> Mask:
+    """Which unknowns A x = b leaves free."""
+    return np.asarray(null_vectors(A)[0].any(axis=1))

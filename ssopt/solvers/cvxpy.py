@@ -1,0 +1,180 @@
+"""The program's cvxpy statement, handed to Clarabel or to any installed solver."""
+
+import warnings
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ssopt.arrays import Floats, scale_rows, with_values
+from ssopt.errors import InputError, SolverError, unknown
+from ssopt.formulation.losses import Absolute, Huber, Quadratic
+from ssopt.formulation.program import Program
+from ssopt.solvers.base import Extended, Solution, SystemSolver
+from ssopt.solvers.system import System
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+# These solvers' own tolerances are looser than the check that their answers must pass.
+_TIGHTER: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-10},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
+}
+_LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
+
+
+@cache
+def installed() -> list[str]:
+    import cvxpy as cp
+
+    return list(cp.installed_solvers())
+
+
+class CVXPY(SystemSolver):
+    """Any convex program, extensions included. `options` go to `Problem.solve`."""
+
+    def __init__(self, solver: str = "CLARABEL", **options: Any) -> None:
+        self._solver = solver.upper()
+        if self._solver != "CLARABEL" and self._solver not in installed():
+            raise unknown("or not installed cvxpy solver", solver, installed())
+        self.name = "cvxpy" if self._solver == "CLARABEL" else f"cvxpy:{self._solver}"
+        self._given, self._options = options, _TIGHTER.get(self._solver, {}) | options
+
+    def refusal(self, program: Program) -> str | None:
+        for term in program.terms:
+            curved = type(term.loss) in (Quadratic, Huber)
+            if not term.loss.convex or (curved and self._solver in _LINEAR_ONLY):
+                return f"it cannot take the loss {term.loss!r} of term {term.name!r}"
+        return None
+
+    def prepare(self, program: Program) -> None:
+        super().prepare(program)
+        self._stated: _Stated | None = None
+
+    def solve(self, program: Program, start: Floats | None) -> Solution:
+        system = self._system
+        system.load(program)
+        origin = system.least_squares() if start is None else start
+        return self._solve(program, origin, *system.evaluate(origin))
+
+    def _refine(self, program: Program, solution: Solution) -> Solution:
+        """Pull far outliers in. Their slopes stay, and the cost no longer drowns the tolerance."""
+        system = self._system
+        system.load(program)
+        r, c = system.evaluate(solution.x)
+        limit = system.thresholds()
+        for term, rows in zip(program.terms, system.slices, strict=True):
+            if type(term.loss) is Absolute:
+                limit[rows] = 0
+        limit += 10 + 1e-6 * np.abs(r).max()
+        return self._solve(program, solution.x, np.clip(r, -limit, limit), c)
+
+    def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
+        system, stated = self._system, self._stated
+        # Only right-hand sides may be Parameters: a matrix or weights compile in quadratic memory.
+        repeated = stated is not None and stated.holds(system)
+        if stated is None or not (repeated and stated.parametrised):
+            stated = self._stated = _Stated(system, program, origin, r, c, repeated)
+        else:
+            stated.assign(system, r, c)
+        self._run(stated.problem)
+        x = origin + system.column_scale * stated.step.value
+        iterations = stated.problem.solver_stats.num_iters or 1
+        solution = Solution(x, iterations, stated.multipliers(system))
+        if program.extension is None:
+            return solution
+        parts, first = stated.statement, program.terms[0]
+        broken = [np.max(constraint.violation()) for constraint in stated.problem.constraints]
+        shift = parts.residuals[first.name].value - first.residual(x)
+        extended = Extended(float(stated.problem.objective.value), max(broken, default=0.0), shift)
+        variables = {name: variable.value for name, variable in parts._variables.items()}
+        return replace(solution, variables=variables, _extended=extended)
+
+    def _run(self, problem: "cp.Problem") -> None:
+        import cvxpy as cp
+
+        extended = self._system.program is not None and self._system.program.extension is not None
+        # An extended program has no check but the solver's own, so it must meet that in full.
+        options = self._given if extended and self._solver == "CLARABEL" else self._options
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(solver=self._solver, **{"warm_start": False} | options)
+        except cp.SolverError as error:
+            raise SolverError(f"{self.name} failed: {str(error).split('. Try')[0]}.") from None
+        except (TypeError, ValueError) as error:
+            if not self._given:
+                raise SolverError(f"{self.name} failed: {error}") from None
+            raise InputError(f"{self.name} rejects its solver_options: {error}") from None
+        if problem.status != cp.OPTIMAL and (extended or problem.status != cp.OPTIMAL_INACCURATE):
+            raise SolverError(f"{self.name} stopped with status '{problem.status}'.")
+
+
+class _Stated:
+    """The program in the scaled step from an origin, where solvers' tolerances mean the most."""
+
+    def __init__(
+        self,
+        system: System,
+        program: Program,
+        origin: Floats,
+        r: Floats,
+        c: Floats,
+        parametrised: bool,
+    ) -> None:
+        import cvxpy as cp
+
+        from ssopt.formulation.statement import Statement, relation, sides
+
+        self.parametrised, self._key = parametrised, self._identity(system)
+        self.step = cp.Variable(system.n, name="x")
+        self._sides = [
+            (side, rows) for side, rows in enumerate(sides(system.lower, system.upper)) if len(rows)
+        ]
+        data: list[Any] = self._data(system, r, c)
+        if parametrised:
+            data = self._parameters = [cp.Parameter(len(v), value=v) for v in data]
+        A = with_values(system.A, system.A.data * system.column_scale[system.A.indices])
+        terms = len(system.slices)
+        residuals = [b - A[rows] @ self.step for b, rows in zip(data, system.slices, strict=False)]
+        C = scale_rows(A[system.m :], np.sqrt(system.stiffness))
+        self._constraints = [
+            relation(side, C[rows] @ self.step, limit)
+            for (side, rows), limit in zip(self._sides, data[terms:], strict=True)
+        ]
+        x = origin + cp.multiply(system.column_scale, self.step)
+        self.statement = Statement(program, x, residuals)
+        self.problem = self.statement._problem(self._constraints)
+
+    @staticmethod
+    def _identity(system: System) -> tuple[Any, ...]:
+        assert system.program is not None
+        return system.gain.version, system.w, *(term.loss for term in system.program.terms)
+
+    def holds(self, system: System) -> bool:
+        """Whether only right-hand sides have changed since this was stated."""
+        assert system.program is not None
+        version, *objects = self._identity(system)
+        same = all(a is b for a, b in zip(objects, self._key[1:], strict=True))
+        return same and version == self._key[0] and system.program.extension is None
+
+    def _data(self, system: System, r: Floats, c: Floats) -> list[Floats]:
+        units = np.sqrt(system.stiffness)
+        room = [((system.upper if s == 1 else system.lower) - c) * units for s, _ in self._sides]
+        limits = [values[rows] for values, (_, rows) in zip(room, self._sides, strict=True)]
+        return [r[rows] for rows in system.slices] + limits
+
+    def assign(self, system: System, r: Floats, c: Floats) -> None:
+        for parameter, value in zip(self._parameters, self._data(system, r, c), strict=True):
+            parameter.value = value
+
+    def multipliers(self, system: System) -> Floats | None:
+        total = np.zeros(len(system.lower))
+        for (side, rows), constraint in zip(self._sides, self._constraints, strict=True):
+            if constraint.dual_value is None:
+                return None
+            total[rows] += -constraint.dual_value if side == 2 else constraint.dual_value
+        return total * np.sqrt(system.stiffness)

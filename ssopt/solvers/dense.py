@@ -1,0 +1,74 @@
+"""Dense orthogonal methods: references for small or ill-conditioned problems."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ssopt.arrays import Floats, same_values
+from ssopt.formulation.losses import Quadratic
+from ssopt.formulation.program import Program
+from ssopt.solvers.multipliers import LeastSquaresSolver
+
+_MAX_ENTRIES = 20_000_000
+
+
+class _Dense(LeastSquaresSolver):
+    _kept: tuple[int, Floats, Callable[[Floats], Floats]] | None = None
+
+    def refusal(self, program: Program) -> str | None:
+        rows = sum(len(term.b) for term in program.terms)
+        rows += 0 if program.constraints is None else len(program.constraints.lower)
+        if rows * program.size > _MAX_ENTRIES:
+            return (
+                f"it is dense, and a matrix of {rows} by {program.size} is too large for it "
+                f"(the limit is {_MAX_ENTRIES:,} entries)"
+            )
+        return super().refusal(program)
+
+    def _decompose(self, B: Floats) -> Callable[[Floats], Floats]:
+        """A function that minimises |B x - b| for any b."""
+        raise NotImplementedError
+
+    def _least_squares(self, h: Floats, y: Floats) -> Floats:
+        gain, root = self._system.gain, np.sqrt(h)
+        if self._kept is None or self._kept[0] != gain.version or not same_values(self._kept[1], h):
+            self._kept = gain.version, h, self._decompose(root[:, None] * gain.A.toarray())
+        return self._kept[2](np.divide(y, root, out=np.zeros(len(y)), where=root > 0))
+
+
+class QR(_Dense):
+    """Householder QR with sorted rows and pivoted columns, which very unequal weights need."""
+
+    name = "qr"
+
+    def _decompose(self, B: Floats) -> Callable[[Floats], Floats]:
+        rows = np.argsort(-np.abs(B).max(axis=1))
+        Q, R, columns = scipy.linalg.qr(B[rows], mode="economic", pivoting=True)
+        back = np.argsort(columns)
+        return lambda b: scipy.linalg.solve_triangular(R, Q.T @ b[rows])[back]
+
+
+class SVD(_Dense):
+    """The singular value decomposition.
+
+    With `minimum_norm`, a program that is short of rank gets its shortest solution, not an error.
+    """
+
+    name = "svd"
+
+    def __init__(self, minimum_norm: bool = False) -> None:
+        self._allows_rank_deficiency = self._minimum_norm = bool(minimum_norm)
+
+    def refusal(self, program: Program) -> str | None:
+        plain = all(type(term.loss) is Quadratic for term in program.terms)
+        if self._minimum_norm and not (plain and program.constraints is None):
+            return "minimum_norm is for least squares without constraints"
+        return super().refusal(program)
+
+    def _decompose(self, B: Floats) -> Callable[[Floats], Floats]:
+        # Scaling the columns helps accuracy, but would change which solution is the shortest.
+        scale = np.ones(B.shape[1]) if self._minimum_norm else 1 / np.linalg.norm(B, axis=0)
+        U, s, Vt = scipy.linalg.svd(B * scale, full_matrices=False)
+        kept = s > s[0] * max(B.shape) * np.finfo(float).eps * self._minimum_norm
+        return lambda b: scale * (Vt[kept].T @ (U[:, kept].T @ b / s[kept]))

@@ -1,0 +1,96 @@
+"""Huber's loss by damped Newton steps, for any solver of quadratic programs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ssopt.arrays import Floats
+from ssopt.formulation.losses import Huber, Quadratic
+from ssopt.formulation.program import Program
+from ssopt.solvers.base import Solution, SystemSolver
+
+_MAX_STEPS = 200
+# The least curvature of a row on the linear part, so that a flat optimum stays solvable.
+_DAMPING = 1e-6
+
+
+class NewtonSolver(SystemSolver):
+    """A quadratic program takes one step. A subclass says how a step is found."""
+
+    _losses = (Quadratic, Huber)
+
+    def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
+        """Minimise sum(h (A dx)^2 / 2 - y (A dx)) with c + C dx within the limits.
+
+        Returns dx, the multipliers and the iterations spent.
+        """
+        raise NotImplementedError
+
+    def solve(self, program: Program, start: Floats | None) -> Solution:
+        system = self._system
+        system.load(program)
+        if start is None:
+            r, c = system.b, np.zeros(len(system.lower))
+        else:
+            r, c = system.evaluate(start)
+        if not system.quadratic and start is not None:
+            return self._huber(start, r, c)
+        step, multipliers, iterations = self._step(system.w, system.weigh(r), c)
+        if not system.quadratic:
+            return self._huber(step, *system.evaluate(step))
+        return Solution(step if start is None else start + step, iterations, multipliers)
+
+    def _huber(self, x: Floats, r: Floats, c: Floats) -> Solution:
+        """Newton's method on the primal and the dual together (Hintermueller and Stadler, 2006).
+
+        On the linear part the true curvature is zero, and plain Newton overshoots. Here a row's
+        curvature fades only as its dual, the slope that the last step foresaw, reaches +-a.
+        """
+        system = self._system
+        w, a, m = system.w, system.thresholds(), system.m
+        dual, total = np.zeros(m), 0
+        feasible = bool(((c >= system.lower) & (c <= system.upper)).all())
+        for _ in range(_MAX_STEPS):
+            slope = np.minimum(np.maximum(r, -a), a)
+            outer = np.flatnonzero(slope != r)
+            curvature = np.ones(m)
+            fade = np.maximum(1 - dual[outer] / slope[outer], _DAMPING)
+            curvature[outer] = fade * slope[outer] / r[outer]
+            step, multipliers, iterations = self._step(w * curvature, w * slope, c)
+            total += iterations
+            change = system.A @ step
+            d = change[:m]
+            foreseen = slope - curvature * d
+            reached = np.minimum(np.maximum(r - d, -a), a)
+            if np.abs(w * (reached - foreseen)).max() <= 1e-8 * min(1.0, np.abs(slope).max()):
+                return Solution(x + step, total, multipliers)
+            dual, length = np.minimum(np.maximum(foreseen, -a), a), 1.0
+            if feasible:
+                length = line_search(_huber_derivative(w * d, r, d, a))
+            x, r, c, feasible = x + length * step, r - length * d, c + length * change[m:], True
+        return Solution(x, total, multipliers)
+
+
+def _huber_derivative(wd: Floats, r: Floats, d: Floats, a: Floats) -> Callable[[float], float]:
+    return lambda t: -float(wd @ np.minimum(np.maximum(r - t * d, -a), a))
+
+
+def line_search(derivative: Callable[[float], float], closeness: float = 0.1) -> float:
+    """A step in (0, 1] near the minimum of a convex function, from its derivative."""
+    low, high, at_high = 0.0, 1.0, derivative(1.0)
+    if at_high <= 0:
+        return 1.0
+    at_low = first = derivative(0.0)
+    if first >= 0:  # only rounding is left
+        return 1.0
+    for _ in range(60):
+        width = high - low
+        t = low + width * min(max(at_low / (at_low - at_high), 0.05), 0.95)
+        at = derivative(t)
+        if abs(at) <= -closeness * first:
+            return t
+        if at < 0:
+            low, at_low, at_high = t, at, at_high / 2
+        else:
+            high, at_high, at_low = t, at, at_low / 2
+    return high

@@ -1,0 +1,50 @@
+"""Solvers by name, and which one a program gets by default."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ssopt.errors import InputError, unknown
+from ssopt.formulation.program import Program
+from ssopt.solvers.admm import ADMM
+from ssopt.solvers.base import Solver
+from ssopt.solvers.cvxpy import CVXPY
+from ssopt.solvers.dense import QR, SVD
+from ssopt.solvers.direct import Direct
+from ssopt.solvers.highs import HiGHS
+from ssopt.solvers.osqp import OSQP
+
+SOLVERS: dict[str, Callable[..., Solver]] = {
+    "osqp": OSQP,
+    "highs": HiGHS,
+    "direct": Direct,
+    "cvxpy": CVXPY,
+    "admm": ADMM,
+    "qr": QR,
+    "svd": SVD,
+}
+
+
+def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) -> Solver:
+    if isinstance(solver, Solver):
+        if options:
+            raise InputError("solver_options go with a solver's name, not with a solver object.")
+        return solver
+    if not isinstance(solver, str):
+        raise InputError(f"solver must be a name or an instance of ssopt.Solver, not {solver!r}.")
+    name, colon, inner = solver.strip().partition(":")
+    if name.lower() not in SOLVERS or (colon and name.lower() != "cvxpy"):
+        raise unknown("solver", solver, [*SOLVERS, "cvxpy:NAME"])
+    try:
+        return SOLVERS[name.lower()](*([inner] if colon else []), **(options or {}))
+    except TypeError as error:
+        why = str(error).split("() ")[-1]
+        raise InputError(f"Solver {name} rejects its solver_options: it {why}.") from None
+
+
+def alternatives(program: Program, tried: str) -> str:
+    """Advice on which other solvers can take the program, the most robust first."""
+    order = ("direct", "qr", "highs", "cvxpy", "osqp", "admm")
+    able = [name for name in order if name != tried and not SOLVERS[name]().refusal(program)]
+    if not able:
+        return "Try another of cvxpy's solvers, as solver='cvxpy:NAME'."
+    return "Try solver " + " or ".join(repr(name) for name in able[:3]) + "."

@@ -1,0 +1,128 @@
+"""A solver kept alive over a stream of programs, with every answer checked."""
+
+import copy
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssopt.arrays import Floats
+from ssopt.errors import InputError, SolverError
+from ssopt.formulation.program import Program
+from ssopt.solvers.base import Solution, Solver
+from ssopt.solvers.check import Check, check
+from ssopt.solvers.registry import alternatives
+from ssopt.solvers.system import System
+
+_REFINEMENTS = 4
+# Prepared solvers beyond the newest two are dropped once their matrices hold this many entries.
+_KEPT_ENTRIES = 500_000
+
+
+@dataclass(eq=False)
+class _Prepared:
+    solver: Solver
+    system: System
+    full_rank_weights: Floats | None = None
+
+
+class Session:
+    """Prepares the solver once for each sparsity pattern, and counts time and iterations.
+
+    Unless `full_rank` is False, a program that leaves x undetermined raises `RankError`.
+    """
+
+    def __init__(self, solver: Solver, full_rank: bool = True) -> None:
+        self.solver = solver
+        self.full_rank = full_rank and not solver._allows_rank_deficiency
+        self._prepared: list[_Prepared] = []
+        self.setup_time, self.iterations = 0.0, 0
+
+    @property
+    def system(self) -> System:
+        """The stacked form of the last program."""
+        return self._prepared[0].system
+
+    def attempt(self, program: Program, start: Floats | None, rough: bool = False) -> Solution:
+        """An answer not yet checked. With `rough`, a step toward the optimum is enough."""
+        solver = self._prepare(program).solver
+        try:
+            if rough and start is not None:
+                return self._counted(program, solver._approximate(program, start))
+            return self._counted(program, solver.solve(program, start))
+        except SolverError as error:
+            raise SolverError(f"{error} {alternatives(program, solver.name)}") from None
+
+    def certify(
+        self, program: Program, solution: Solution, rough: bool = False
+    ) -> tuple[Solution, Check]:
+        """The answer, refined if it needs that, or an error."""
+        prepared = self._prepare(program)
+        verdict = check(prepared.system, program, solution, self.full_rank, rough)
+        solver = prepared.solver
+        for cheap in [True] * (_REFINEMENTS * rough) + [False] * _REFINEMENTS:
+            if verdict.fault is None:
+                break
+            try:
+                refined = self._counted(
+                    program,
+                    solver._approximate(program, solution.x)
+                    if cheap
+                    else solver._refine(program, solution),
+                )
+            except SolverError:
+                break
+            solution = replace(refined, history=solution.history + refined.history)
+            verdict = check(prepared.system, program, solution, self.full_rank, cheap)
+        if verdict.fault is None:
+            return solution, verdict
+        self._prepared.remove(prepared)  # whatever misled it must not reach the next frame
+        name, factor = self.solver.name, prepared.system.factor
+        why = " The problem is ill-conditioned." if factor.ill_conditioned else ""
+        raise SolverError(
+            f"The answer from {name} failed the check: {verdict.fault}.{why} "
+            + alternatives(program, name)
+        )
+
+    def _counted(self, program: Program, solution: Solution) -> Solution:
+        name = self.solver.name
+        if not isinstance(solution, Solution) or np.shape(solution.x) != (program.size,):
+            raise InputError(f"Solver {name} must return Solution(x), with {program.size} values.")
+        if not np.isfinite(solution.x @ solution.x):
+            raise SolverError(f"{name} gave an answer that is not finite.")
+        self.iterations += solution.iterations
+        return solution
+
+    def _prepare(self, program: Program) -> _Prepared:
+        kept = self._prepared
+        if kept and kept[0].system.program is program and kept[0].full_rank_weights is not None:
+            return kept[0]
+        if (refusal := self.solver.refusal(program)) is not None:
+            name = self.solver.name
+            raise InputError(f"Solver {name}: {refusal}. {alternatives(program, name)}")
+        for k, prepared in enumerate(kept):
+            if prepared.system.fits(program):
+                kept.insert(0, kept.pop(k))
+                prepared.system.load(program)
+                self._require_rank(prepared)
+                return prepared
+
+        began = time.perf_counter()
+        while len(kept) > 1 and sum(p.system.A.nnz for p in kept) > _KEPT_ENTRIES:
+            kept.pop()
+        solver = copy.copy(self.solver)
+        solver.prepare(program)
+        kept.insert(0, _Prepared(solver, solver._system or System(program)))
+        self._require_rank(kept[0])
+        self.setup_time += time.perf_counter() - began
+        return kept[0]
+
+    def _require_rank(self, prepared: _Prepared) -> None:
+        """Only a newly missing row can lower the rank, so only that calls for a test."""
+        system, known = prepared.system, prepared.full_rank_weights
+        if known is system.w:
+            return
+        prepared.full_rank_weights = None
+        if self.full_rank and (known is None or ((system.w == 0) & (known != 0)).any()):
+            system.factor.update(system.weights)
+        prepared.full_rank_weights = system.w
