@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Ints, Mask, Sparse, compact
+from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact
 
 
 @dataclass(frozen=True)
@@ -18,18 +18,25 @@ class Admittances:
     to_end: Sparse
 
 
+def two_ports(branches: pd.DataFrame) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+    """Each branch's admittances from-from, from-to, to-from and to-to."""
+
+    def column(name: str) -> Floats:
+        return np.asarray(branches.get(name, 0.0))
+
+    z, y = column("r") + 1j * column("x"), column("g") + 1j * column("b")
+    forward, backward = 1 / z, 1 / (z + column("r_asym") + 1j * column("x_asym"))
+    y_to = y + column("g_asym") + 1j * column("b_asym")
+    ratio = column("ratio")
+    tap = ratio * np.exp(1j * np.radians(column("shift")))
+    return (forward + y / 2) / ratio**2, -forward / tap.conj(), -backward / tap, backward + y_to / 2
+
+
 def admittances(
     branches: pd.DataFrame, ends: tuple[Ints, Ints], closed: Mask, shunts: Complexes
 ) -> Admittances:
     rows = np.flatnonzero(closed)
-    r, x, g, b, ratio, shift = (
-        branches[name].to_numpy()[rows] for name in ("r", "x", "g", "b", "ratio", "shift")
-    )
-    series = 1 / (r + 1j * x)
-    tap = ratio * np.exp(1j * np.radians(shift))
-    tt = series + (g + 1j * b) / 2
-    ff, ft, tf = tt / ratio**2, -series / tap.conj(), -series / tap
-
+    ff, ft, tf, tt = two_ports(branches.iloc[rows])
     f, t = ends[0][rows], ends[1][rows]
     n, own = len(shunts), np.arange(len(shunts))
     entries, shape = (np.r_[rows, rows], np.r_[f, t]), (len(branches), n)

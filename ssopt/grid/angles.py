@@ -30,6 +30,11 @@ def phase_shifts(net: Network) -> Floats:
     return across + wrap(shift - across)
 
 
+def no_load_angles(net: Network) -> Floats:
+    """The angles that the phase shifts alone give, with each island's reference at zero."""
+    return _along_tree(net, phase_shifts(net))
+
+
 def unwrapped_angles(net: Network, V: Complexes) -> Floats:
     """The angles of V, on the turns that keep them close across each branch."""
     angles, shift = np.angle(V), phase_shifts(net)

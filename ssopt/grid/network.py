@@ -206,3 +206,8 @@ class Network:
             f"<Network {self.name}: {len(self._reported)} buses, {len(self._branches)} branches, "
             f"{len(self._generators)} generators, base {self.base_mva:g} MVA>"
         )
+
+
+def check_network(net: object) -> None:
+    if not isinstance(net, Network):
+        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")

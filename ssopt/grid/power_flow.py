@@ -6,17 +6,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Complexes, Floats, Mask
-from ssopt.errors import InputError, SolverError, listing
+from ssopt.errors import SolverError, listing
 from ssopt.grid.angles import incidence, phase_shifts, stiffness
-from ssopt.grid.network import Network
+from ssopt.grid.network import Network, check_network
 
 _MAX_ITERATIONS = 30
 
 
 def power_flow(net: Network) -> pd.DataFrame:
     """The case's bus voltages: `vm` in per unit and `va` in degrees, by bus number."""
-    if not isinstance(net, Network):
-        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")
+    check_network(net)
     return net._voltage_table(solve_voltages(net))
 
 

@@ -34,6 +34,8 @@ BRANCH_COLUMNS: dict[str, Any] = {
     "shift": 0.0,
     "in_service": True,
 }
+# Optional: by how much r, x, g and b are larger as seen from the to end.
+ASYMMETRY_COLUMNS = ("r_asym", "x_asym", "g_asym", "b_asym")
 GENERATOR_COLUMNS: dict[str, Any] = {
     "bus": int,
     "pg": 0.0,
@@ -60,6 +62,9 @@ def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
             raise InputError(f"The {what} table has no column {name!r}.")
         else:
             result[name] = pd.Series(np.full(len(given), kind() if required else default))
+    for name in ASYMMETRY_COLUMNS:
+        if columns is BRANCH_COLUMNS and name in given:
+            given[name] = _typed(given[name], float, f"{what} table, column {name!r}")
     return pd.DataFrame(result | {name: given[name] for name in given if name not in columns})
 
 

@@ -24,11 +24,16 @@ class _PolarEquations(Equations):
         angle_column = np.full(net.n_buses, -1)
         angle_column[free] = np.arange(len(free))
         self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
+        self._voltmeters, self._angle_meters = (
+            self.L.indptr[:-1][meters.of_type(kind)] for kind in ("vm", "va")
+        )
 
     def by_state(self, D: Complexes, vm: Floats, direction: Complexes) -> Sparse:
         """The chain rule for dV = direction * (dvm + j vm dva). It overwrites D."""
         D *= (1j * direction).take(self.columns)
         D.real *= vm.take(self.columns)
+        # Exact zeros, lest rounding error pass for a reading of the other coordinate.
+        D.real[self._voltmeters] = D.imag[self._angle_meters] = 0
         return self._layout.matrix(D)
 
     def scaled(self, z: Floats, vm: Floats, direction: Complexes) -> tuple[Sparse, Floats]:

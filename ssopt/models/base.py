@@ -11,6 +11,7 @@ import pandas as pd
 
 from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_floats, scale_rows
 from ssopt.errors import InputError
+from ssopt.grid.angles import no_load_angles
 from ssopt.grid.network import Network
 from ssopt.models.meters import Meters
 from ssopt.models.phasors import Phasors
@@ -58,10 +59,6 @@ class Model(ABC):
         """The state to assume before any reading."""
         return np.zeros(self.n_states)
 
-    def voltages(self, x: Floats) -> pd.DataFrame:
-        """`vm` in per unit and `va` in degrees, by bus number."""
-        raise InputError("A LinearModel has no grid, so no voltages: use .x for its state.")
-
     def _linearise(self, z: Floats, x: Floats) -> Rows:
         return self._rows(self._scaled_jacobian, z * self._inverse_sigma)
 
@@ -74,6 +71,10 @@ class Model(ABC):
         return None
 
     def _initial_state(self, z: Floats) -> Floats:
+        return self.flat_state()
+
+    def _generic_state(self, spread: float = 1e-3) -> Floats:
+        """A state at which the Jacobian has its usual rank, for analysis without readings."""
         return self.flat_state()
 
     def _rows(self, A: Sparse, b: Floats) -> Rows:
@@ -122,12 +123,7 @@ class GridModel(Model):
     def __init__(self, net: Network, meters: Meters, zero_injection: bool | Iterable[int]) -> None:
         self._places = place(net, meters)
         self.net, self.meters, self.sigma = net, meters, meters.sigma
-        if isinstance(zero_injection, bool):
-            zero_injection = net.zero_injection_buses if zero_injection else []
-        elif isinstance(zero_injection, str) or not isinstance(zero_injection, Iterable):
-            raise InputError("zero_injection must be True, False or a list of bus numbers.")
-        auxiliary = np.flatnonzero(net._live["auxiliary"])
-        at = np.union1d(net.positions(list(zero_injection)), auxiliary)
+        at = zero_injection_positions(net, zero_injection)
         self.zero_injection: list[int] = net.bus_numbers[at].tolist()
 
     def _name_states(self, **positions: Ints) -> None:
@@ -145,11 +141,28 @@ class GridModel(Model):
         """The state with these bus voltages."""
 
     def voltages(self, x: Floats) -> pd.DataFrame:
-        return self.net._voltage_table(self.phasors(self._as_state(x)))
+        """`vm` in per unit and `va` in degrees, by bus number."""
+        vm, va = self._polar_voltages(self._as_state(x))
+        return self.net._bus_table(vm=vm, va=va)
+
+    def _polar_voltages(self, x: Floats) -> tuple[Floats, Floats]:
+        """Magnitudes and degrees. An unknown (NaN) angle leaves a known magnitude alone."""
+        lost = np.isnan(x) & (self.state_types == "va")
+        V = self.phasors(np.where(lost, 0.0, x))
+        va = np.degrees(np.angle(V))
+        va[self._state_positions[lost]] = np.nan
+        return np.abs(V), va
 
     def flat_state(self) -> Floats:
         angles = self.net._case_angles[self.net._references][self.net._island]
         return self.state(np.exp(1j * angles))
+
+    def _generic_state(self, spread: float = 1e-3) -> Floats:
+        # At a flat state no current flows, and a current's magnitude has no derivative.
+        angles = self.net._case_angles[self.net._references][self.net._island]
+        ripple = spread * np.random.default_rng(0).standard_normal((2, self.net.n_buses))
+        ripple[1, self.net._references] = 0
+        return self.state(np.exp(ripple[0] + 1j * (angles + no_load_angles(self.net) + ripple[1])))
 
     @cached_property
     def _phasors(self) -> Phasors:
@@ -171,3 +184,26 @@ class GridModel(Model):
         """The state with every synchronised phasor turned by `angle`."""
         turning = np.isin(self.net._island[self._state_positions], self._synchronised)
         return x + angle * (turning & (self.state_types == "va"))
+
+
+def zero_injection_positions(net: Network, buses: bool | Iterable[int]) -> Ints:
+    """The case's zero-injection buses (True) or those listed, and always the auxiliary ones."""
+    if isinstance(buses, bool):
+        buses = net.zero_injection_buses if buses else []
+    elif isinstance(buses, str) or not isinstance(buses, Iterable):
+        raise InputError("zero_injection must be True, False or a list of bus numbers.")
+    return np.union1d(net.positions(list(buses)), np.flatnonzero(net._live["auxiliary"]))
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be a PMUModel, ACModel, DCModel or LinearModel, "
+            f"not {type(model).__name__}."
+        )
+
+
+def grid_model(model: Model) -> GridModel:
+    if not isinstance(model, GridModel):
+        raise InputError("A LinearModel has no grid, so no buses or branches: use .x and .std.")
+    return model

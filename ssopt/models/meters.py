@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssopt.arrays import Floats, Ints, Mask, as_floats, as_positive, as_vector
 from ssopt.errors import InputError, listing, unknown
-from ssopt.grid.network import Network
+from ssopt.grid.network import Network, check_network
 
 VOLTAGE_TYPES = ("vm", "va", "v_re", "v_im")
 CURRENT_TYPES = ("im", "ia", "i_re", "i_im")
@@ -89,6 +89,15 @@ class Meters:
         if bad.any():
             raise InputError(f"Meter {self._describe(bad)}: {rule}.")
 
+    def _require_same(self, other: "Meters") -> None:
+        """Raise unless the columns of data from `other` mean what these meters do."""
+        if other is not self and len(other) == len(self):
+            differs = (self.type != other.type) | (self.bus != other.bus)
+            self._forbid(
+                differs | (self.to_bus != other.to_bus),
+                "the data has another meter in that column; build the model from data.meters",
+            )
+
     def to_frame(self) -> pd.DataFrame:
         """One row a meter. Sigmas are in per unit and radians."""
         table = pd.DataFrame({column: getattr(self, column) for column in _COLUMNS})
@@ -143,8 +152,7 @@ def branch_ends(net: Network) -> pd.DataFrame:
     `near` and `far` are positions. `circuit` counts all branches between two buses; `parallel`
     counts those in service.
     """
-    if not isinstance(net, Network):
-        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")
+    check_network(net)
     f, t = net._ends
     groups = pd.Series(net._closed).groupby(np.minimum(f, t) * (net.n_buses + 1) + np.maximum(f, t))
     ends = net._branches["from_bus"].to_numpy(), net._branches["to_bus"].to_numpy()

@@ -38,6 +38,7 @@ class Phasors:
         self.angles = np.flatnonzero(meters.of_type(*ANGLE_TYPES))
         self.rows = np.r_[self.re, self.angles]
         self.is_voltage = meters.of_type(*VOLTAGE_TYPES)[self.rows]
+        self.any_voltage = bool(self.is_voltage.any())
         self._noise = np.r_[np.maximum(self.sigma[self.re], self.sigma[self.im]),
                             self.sigma[self.angles]]  # fmt: skip
 

@@ -1,0 +1,68 @@
+"""Tests on the residuals of a least-squares fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from ssopt.arrays import Floats, Ints
+from ssopt.errors import InputError
+from ssopt.linalg.factor import Factor
+from ssopt.linalg.selected_inverse import fit_variances
+
+# Residuals correlated more closely than this cannot be told apart.
+_ALIKE = 0.99
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """The weighted sum of squared residuals, against what Gaussian noise alone would give."""
+
+    statistic: float
+    degrees_of_freedom: int
+    threshold: float
+    p_value: float
+    passed: bool
+
+
+def chi_square(statistic: float, degrees: int, confidence: float) -> ChiSquare:
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}.")
+    if degrees <= 0:  # with no redundancy there is nothing to test
+        return ChiSquare(statistic, 0, np.inf, 1.0, True)
+    threshold, p_value = chdtri(degrees, 1 - confidence), chdtrc(degrees, statistic)
+    return ChiSquare(statistic, degrees, float(threshold), float(p_value), statistic <= threshold)
+
+
+class ResidualCovariance:
+    """Omega = I - A G^-1 A' over the first `m` rows, in sigmas: its diagonal, and any column."""
+
+    def __init__(self, factor: Factor, h: Floats, m: int) -> None:
+        self._factor, self._h, self._m = factor, h, m
+        self._noise = max(1e-8, 1e-16 * min(factor.condition, 1e12))
+        self.diagonal = (1 - h[:m] * fit_variances(factor, h, slice(m))) * (h[:m] > 0)
+        self._removed: tuple[Floats, ...] = ()
+
+    def normalise(self, r: Floats) -> Floats:
+        """|r| / sqrt(Omega_ii); NaN for a missing or a critical reading."""
+        return np.abs(r) / np.sqrt(np.where(self.diagonal > self._noise, self.diagonal, np.nan))
+
+    def column(self, i: int) -> Floats:
+        unit = np.zeros(len(self._h))
+        unit[i] = 1
+        column = (unit - self._factor.gain.A @ self._factor.solve(unit))[: self._m]
+        column *= self._h[: self._m] > 0
+        for earlier in self._removed:
+            column -= earlier[i] * earlier
+        return column
+
+    def remove(self, i: int, column: Floats) -> None:
+        """Leave reading i out: a rank-one change, so the factor still serves."""
+        self._removed += (column / np.sqrt(column[i]),)
+        self.diagonal = self.diagonal - self._removed[-1] ** 2
+        self.diagonal[i] = 0
+
+    def alike(self, i: int, column: Floats) -> Ints:
+        """The other readings whose error would leave the same residuals as reading i's."""
+        rows = np.flatnonzero(self.normalise(column) > _ALIKE * np.sqrt(column[i]))
+        return rows[rows != i]

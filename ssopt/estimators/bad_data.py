@@ -1,0 +1,84 @@
+"""The largest-normalised-residual loop: equations (31) and (32) of Chen (2017)."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssopt.arrays import Floats, same_values
+from ssopt.diagnostics.residuals import ResidualCovariance
+from ssopt.errors import SolverError
+from ssopt.estimators.fit import Fit
+from ssopt.estimators.uncertainty import residual_covariance
+from ssopt.estimators.window import Frame, Window
+
+# Each removal keeps a vector until the next estimate, so this bounds the memory.
+_BATCH = 250
+_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Action:
+    """What was done to one row of the window, and the rows it could not be told from."""
+
+    row: int
+    normalised_residual: float
+    action: str
+    alike: tuple[int, ...]
+
+
+class Cleaner:
+    """Between two estimates it acts on many readings, updating the residuals by linear algebra."""
+
+    def __init__(self, threshold: float, remove: bool) -> None:
+        self._threshold, self._remove = threshold, remove
+        self._kept: tuple[Fit, ResidualCovariance] | None = None
+
+    def clean(self, fit: Fit, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
+        actions: dict[int, Action] = {}
+        for _ in range(_ROUNDS):
+            window, model = fit.window, fit.window.model
+            z = np.concatenate([frame.z for frame in window.frames])
+            if not self._act(fit, z, np.tile(model.sigma, len(window.frames)), actions):
+                return fit, list(actions.values())
+            frames = zip(z.reshape(len(window.frames), -1), window.frames, strict=True)
+            x = fit.solution.x
+            fit = refit(window.with_frames([Frame(own, old.time, x) for own, old in frames]))
+        raise SolverError("The bad-data loop does not end: too many readings disagree.")
+
+    def _act(self, fit: Fit, z: Floats, sigma: Floats, actions: dict[int, Action]) -> bool:
+        """Change z in place. Returns whether anything was done."""
+        omega, r = self._covariance(fit), fit.residual
+        floor, acted = self._threshold, False
+        for _ in range(_BATCH):
+            normalised = np.nan_to_num(omega.normalise(r))
+            largest = normalised.max()
+            if largest <= floor:
+                break
+            if not acted and not fit.window.model.linear and largest > 100:
+                floor = max(floor, largest / 10)  # a fit this far off is linearised poorly
+            i = int(np.argmax(normalised >= largest * (1 - 1e-6)))  # ties go to the first
+            column = omega.column(i)
+            alike = tuple(omega.alike(i, column).tolist())
+            verb = "removed" if self._remove else "corrected"
+            actions.setdefault(i, Action(i, float(largest), verb, alike))
+            error = r[i] / column[i]
+            r, acted = r - error * column, True
+            z[i] -= sigma[i] * error  # (32)
+            if self._remove:
+                z[i] = np.nan
+                omega.remove(i, column)
+        return acted
+
+    def _covariance(self, fit: Fit) -> ResidualCovariance:
+        term = fit.program.terms[0]
+        before = None if self._kept is None else self._kept[0].program.terms[0]
+        if (
+            before is None
+            or before.A is not term.A
+            or not same_values(before.weights, term.weights)
+        ):
+            self._kept = fit, residual_covariance(fit)
+        assert self._kept is not None
+        return copy.copy(self._kept[1])

@@ -1,0 +1,286 @@
+"""What all estimators share: taking in frames, and turning fits and failures into words."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, cast
+
+import numpy as np
+
+from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive
+from ssopt.diagnostics.observability import Observability, unobservable_error
+from ssopt.errors import InputError, SolverError, SsoptWarning
+from ssopt.estimators import misfit
+from ssopt.estimators.estimate import Estimate
+from ssopt.estimators.fit import Fit
+from ssopt.estimators.gauss_newton import Stalled
+from ssopt.estimators.minimiser import Minimiser, Opening
+from ssopt.estimators.options import choice, default_solver, given_state, state_limits
+from ssopt.estimators.result import Result, run_frames
+from ssopt.estimators.rotation import Rotation
+from ssopt.estimators.window import Assembler, Frame, Window
+from ssopt.formulation.losses import Loss, Quadratic, check_loss
+from ssopt.formulation.program import Program
+from ssopt.linalg.factor import RankError
+from ssopt.models.base import GridModel, Model, check_model
+from ssopt.solvers.base import Solver
+from ssopt.solvers.registry import make_solver
+from ssopt.solvers.session import Session
+
+if TYPE_CHECKING:
+    from ssopt.formulation.statement import Statement
+
+
+class Estimator:
+    """The base of all estimators. These options are common to them.
+
+    solver           a name (osqp, highs, direct, cvxpy, cvxpy:NAME, admm, qr, svd) or a `Solver`
+    solver_options   for the named solver
+    bounds           (lower, upper) on the state, or {state type: (lower, upper)}
+    constraints      (C, lower, upper), for lower <= C x <= upper on each state
+    extend           a function that adds cvxpy variables, penalties and constraints
+    start            on the AC model: "linear", "flat", a state or a table of voltages
+    reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
+    tolerance        on the largest step of re-weighting (1e-6) and of Gauss-Newton (1e-7)
+    max_iterations   of re-weighting (200) and of Gauss-Newton (100)
+    unobservable     "raise"; "nan" to estimate the rest; "allow" if an extension determines it
+    follow_rotation  turn past frames along with phasors that are off the nominal frequency
+    """
+
+    _moving = False
+
+    def __init__(
+        self,
+        model: Model,
+        loss: Loss,
+        window: int,
+        *,
+        solver: str | Solver | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        extend: "Callable[[Statement], None] | None" = None,
+        start: Any = "linear",
+        reweight_from: Literal["huber", "previous"] = "huber",
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        unobservable: Literal["raise", "nan", "allow"] = "raise",
+        follow_rotation: bool = True,
+    ) -> None:
+        check_model(model)
+        self.model, self.loss, self.window = model, check_loss(loss), as_count(window, "window")
+        if extend is not None and not callable(extend):
+            raise InputError("extend must be a function of one argument, the Statement.")
+        if solver is None:
+            solver = default_solver(model, loss, extend is not None, self._moving)
+        self.solver = make_solver(solver, solver_options)
+        self._assembler = Assembler(model, state_limits(model, bounds, constraints), extend)
+        self._assembler.tiled(loss, 1)
+        self._start: Floats | None = None
+        if not isinstance(start, str):
+            self._start = given_state(model, start, "start")
+        elif choice("start", start, "linear", "flat") == "flat":
+            self._start = model.flat_state()
+        self._printed = choice("reweight_from", reweight_from, "huber", "previous") == "previous"
+        self._unobservable = choice("unobservable", unobservable, "raise", "nan", "allow")
+        self._minimiser = Minimiser(
+            Session(self.solver),
+            loss,
+            None if tolerance is None else as_positive(tolerance, "tolerance"),
+            None if max_iterations is None else as_count(max_iterations, "max_iterations"),
+        )
+        self._follow_rotation = follow_rotation
+        self._meter_set: Observability | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all frames, and whatever the solver has kept."""
+        self._session = Session(self.solver, self._unobservable != "allow")
+        self._minimiser.session = self._session
+        self._frames: tuple[Frame, ...] = ()
+        self._time, self._count = -1.0, 0
+        self._warm = self._warned = False
+        self._rotation: Rotation | None = None
+        model, wander = self.model, self._wander()
+        turning = isinstance(model, GridModel) and len(model._synchronised) > 0
+        if self._follow_rotation and turning and wander is not None:
+            self._rotation = Rotation(cast(GridModel, model)._phasors, wander)
+
+    def step(self, z: Any, gap: float = 1.0) -> Estimate:
+        """Estimate from one more frame, which comes `gap` nominal intervals after the last.
+
+        A frame that fails raises, and leaves the estimator ready for the next.
+        """
+        began, session = time.perf_counter(), self._session
+        z, now = self._readings(z), self._now(gap)
+        session.setup_time, session.iterations = 0.0, 0
+        self._time, self._count = now, self._count + 1
+        if self._rotation is not None:
+            self._rotation = self._rotation.observe(z, now)
+        estimate = self._estimate(z, now)
+        estimate._record(self, session, time.perf_counter() - began)
+        return estimate
+
+    def run(self, z: Any, *, error_bars: bool = False, resume: bool = False) -> Result:
+        """Estimate every frame of an array, or of `Measurements`, whose times give the gaps.
+
+        It starts afresh, unless it is to `resume` after earlier frames. A frame that fails gets
+        NaN and its reason in `result.failures`, with one warning for all of them.
+        """
+        return run_frames(self, z, error_bars, resume)
+
+    def program(self, z: Any, gap: float = 1.0) -> Program:
+        """The program that `step` would solve first. The estimator is left as it is."""
+        z, now = self._readings(z), self._now(gap)
+        rotation = None if self._rotation is None else self._rotation.observe(z, now)
+        window = self._window(self._new_frame(z, now, rotation), rotation, self._count + 1)
+        return self._minimiser.first_program(window, self._opening(self._count + 1))
+
+    def _wander(self) -> float | None:
+        """The state's variance a frame; None if the past is not to be turned."""
+        raise NotImplementedError
+
+    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
+        """The window that ends with this frame, the `count`-th so far."""
+        raise NotImplementedError
+
+    def _estimate(self, z: Floats, now: float) -> Estimate:
+        raise NotImplementedError
+
+    def _readings(self, z: Any) -> Floats:
+        z, m = as_floats(z, "z"), self.model.n_meters
+        if z.shape == (1, m):
+            z = z[0]
+        if z.shape != (m,):
+            many = " For many frames, use run." if z.ndim == 2 else ""
+            raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
+        # Beyond this, a squared residual overflows.
+        if not z @ z < 1e200 and (wild := np.flatnonzero(np.abs(z) > 1e100)).size:
+            raise InputError(
+                f"Reading {wild[0]} ({self.model._label(wild[0])}) is {z[wild[0]]:g}, not a "
+                "finite reading. Use NaN for a missing one."
+            )
+        return z
+
+    def _now(self, gap: float) -> float:
+        return self._time + (1.0 if gap == 1 else as_positive(gap, "gap"))
+
+    def _skip(self, gap: float) -> None:
+        """Let a frame's time pass without it."""
+        self._time, self._count = self._now(gap), self._count + 1
+
+    def _opening(self, count: int) -> Opening:
+        if not self._printed:
+            return "convex"
+        return "guess" if self._frames and count >= self.window else "quadratic"
+
+    def _cold_start(self, z: Floats) -> Floats:
+        return self.model._initial_state(z) if self._start is None else self._start
+
+    def _new_frame(self, z: Floats, now: float, rotation: Rotation | None) -> Frame:
+        if self._frames and (self._warm or self.model.linear):
+            return Frame(z, now, self._turned(self._frames[-1], now, rotation).x)
+        return Frame(z, now, self._cold_start(z))
+
+    def _turned(self, frame: Frame, now: float, rotation: Rotation | None) -> Frame:
+        """A past frame as it would read now."""
+        if rotation is None or not rotation.rate:
+            return frame
+        assert isinstance(self.model, GridModel)
+        angle = rotation.rate * (now - frame.time)
+        z, x = rotation.phasors.rotate(frame.z, angle), self.model._rotate(frame.x, angle)
+        return Frame(z, frame.time, x)
+
+    def _fit(self, window: Window) -> Fit:
+        """The window's optimum. On the AC model, each start is tried until one serves."""
+        minimiser, opening, z = self._minimiser, self._opening(self._count), window.frames[-1].z
+        if self.model.linear:
+            return minimiser.minimise(window, opening)
+
+        def starting_at(x: Floats) -> Window:
+            return window.with_frames([*window.frames[:-1], Frame(z, window.frames[-1].time, x)])
+
+        if self._warm:
+            self._warm = False
+            try:
+                fit = minimiser.minimise(window, opening, warm=True)
+                if not self._absurd(fit):
+                    self._warm = True
+                    return fit
+            except (SolverError, RankError):
+                pass
+            window = starting_at(self._cold_start(z))
+        try:
+            try:
+                fit = minimiser.minimise(window, opening)
+            except RankError:
+                # The meters may do, and only the start be at fault: with no current, say.
+                if window.pins is None and not self._analyse(window).observable:
+                    raise
+                ripple = self.model._generic_state() - self.model._generic_state(0.0)
+                fit = minimiser.minimise(starting_at(window.frames[-1].x + ripple), opening)
+        except Stalled as error:
+            last = error.history[-1]["step"] if error.history else np.nan
+            raise SolverError(
+                f"Gauss-Newton failed after {len(error.history)} iterations, with a last step of "
+                f"{last:.2g}. {error} {misfit.describe(self.model, z, error.x[-window.n :])}"
+            ) from None
+        self._warm = not self._absurd(fit)
+        return fit
+
+    def _absurd(self, fit: Fit) -> bool:
+        r = fit.residual[fit.program.terms[0].weights > 0]
+        return misfit.is_absurd(r, self.model.n_states, type(self.loss) is not Quadratic)
+
+    def _warn_if_absurd(self, fit: Fit) -> None:
+        """Once, since finding the cause takes several more fits."""
+        if self._warned or not self._absurd(fit):
+            return
+        self._warned, window = True, fit.window
+        r = fit.residual[fit.program.terms[0].weights > 0]
+        warnings.warn(
+            f"The fit converged, but its squared residuals sum to {r @ r:.3g} on about "
+            f"{max(len(r) - window.n, 0)} degrees of freedom. "
+            + misfit.describe(self.model, window.frames[-1].z, fit.solution.x[-window.n :]),
+            SsoptWarning,
+            stacklevel=4,
+        )
+
+    def _analyse(self, window: Window) -> Observability:
+        present = ~np.isnan([frame.z for frame in window.frames]).all(axis=0)
+        return Observability(self.model, present)
+
+    def _free_states(self) -> Mask:
+        """The states that even a full frame leaves undetermined."""
+        if self._meter_set is None:
+            self._meter_set = Observability(self.model, np.ones(self.model.n_meters, bool))
+        return self._meter_set._free
+
+    def _hopeless(self) -> bool:
+        """Whether every frame is bound to be unobservable."""
+        return self._unobservable == "raise" and bool(self._free_states().any())
+
+    def _unobservable_error(self, free: Mask, z: Floats) -> Exception:
+        if self._hopeless():
+            return unobservable_error(self.model, self._free_states())
+        return unobservable_error(self.model, free, int(np.isnan(z).sum()))
+
+    def _settled(self, fit: Fit, k: int = -1) -> Frame:
+        """The window's k-th frame, with what this fit made of it."""
+        window, m = fit.window, self.model.n_meters
+        k %= len(window.frames)
+        own, column = slice(k * m, (k + 1) * m), window.columns[k]
+        return replace(
+            window.frames[k],
+            x=fit.solution.x[column : column + window.n],
+            rows=window.rows[k],
+            weights=fit.weights[own],
+            residual=None if type(self.loss) is Quadratic else fit.residual[own],
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self.loss!r}, window {self.window}, "
+            f"solver {self.solver.name}, on {self.model!r}>"
+        )

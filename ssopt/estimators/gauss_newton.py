@@ -1,0 +1,155 @@
+"""A nonlinear model, as a sequence of linearised programs."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import Floats, compact
+from ssopt.errors import SolverError
+from ssopt.estimators.fit import Fit, residual, robust_weights
+from ssopt.estimators.reweighting import reweighted
+from ssopt.estimators.window import Window
+from ssopt.formulation.losses import Huber, Loss, Quadratic
+from ssopt.formulation.program import Constraints, Program
+from ssopt.linalg.factor import RankError
+from ssopt.solvers.base import Solution
+from ssopt.solvers.session import Session
+
+_HALVINGS = 30
+# An old factor is kept while each step is at most this share of the one before.
+_FAST = 0.25
+# Below this, what a step does to the cost is lost in rounding.
+_TINY = 1e-9
+
+
+class Stalled(SolverError):
+    """Gauss-Newton gave up at `x`, after the steps in `history`."""
+
+    def __init__(self, message: str, x: Floats, history: list[dict[str, float]]) -> None:
+        super().__init__(message)
+        self.x, self.history = x, history
+
+
+def gauss_newton(
+    session: Session,
+    window: Window,
+    loss: Loss,
+    start: Solution,
+    tolerance: float,
+    limit: int,
+    *,
+    warm: bool = False,
+    reweighting: bool = False,
+) -> Fit:
+    """Step until the largest change is under `tolerance`, halving a step that raises the cost.
+
+    With `reweighting`, each linearisation renews the weights too. A `warm` start is close
+    enough for the solver to try the factor it has.
+    """
+    current, program = start, window.program(start.x, loss)
+    history: list[dict[str, float]] = []
+    rough, last, radius = warm, np.inf, np.inf
+    cost = _cost(program, current)
+    for iteration in range(1, limit + 1):
+        x = current.x
+        solved = _subproblem(window, program, current, reweighting)
+        try:
+            solved, solution = _attempt(session, solved, x, radius, rough)
+        except (RankError, SolverError) as error:
+            if iteration == 1 and isinstance(error, RankError):
+                raise
+            why = "the Jacobian lost rank." if isinstance(error, RankError) else str(error)
+            raise Stalled(f"In iteration {iteration}, {why}", x, history) from None
+        step = solution.x - x
+        size = float(np.abs(step).max())
+        if size > tolerance and _is_flat(solved, cost, solution, x):
+            solution, size = replace(solution, x=x), 0.0
+        done = size <= tolerance
+        if done or (reweighting and iteration == limit and size < 1e-3):
+            history.append({"step": size, "length": 1.0, "objective": cost})
+            status = "optimal" if done else "iteration limit"
+            checked = session.certify(solved, solution, rough)
+            return Fit(window, program, solved, *checked, status, history)
+
+        penalty = _penalty(program, solution)
+        merit, length = cost + _infeasibility(program, x, penalty), min(1.0, np.pi / size)
+        for _ in range(_HALVINGS):
+            current = replace(solution, x=x + length * step)
+            program = window.program(current.x, loss)
+            trial = _cost(program, current)
+            allowed = merit * (1 + _TINY) + _TINY - _infeasibility(program, current.x, penalty)
+            # An extension's own variables are not followed, so its cost cannot be compared.
+            if trial <= allowed or program.extension is not None or length * size < _TINY:
+                break
+            length /= 2
+        cost = trial
+        history.append({"step": size, "length": length, "objective": cost})
+        if not np.isfinite(cost):
+            raise Stalled("The cost is not finite.", x, history)
+        # A loss with straight pieces has no curvature to shorten a step: a trust region does it.
+        if type(solved.terms[0].loss) is not Quadratic:
+            radius = length * size / 2 if length < 1 else radius * 1.2
+        rough = length == 1 and size <= _FAST * last and (rough or size < 1e-3)
+        last = size
+    raise Stalled(f"It did not converge in {limit} iterations.", current.x, history)
+
+
+def _cost(program: Program, at: Solution) -> float:
+    first = program.terms[0]
+    rest = sum(term.cost(at.x) for term in program.terms[1:])
+    return first.loss._cost(residual(first, at), first.weights) + rest
+
+
+def _subproblem(window: Window, program: Program, at: Solution, reweighting: bool) -> Program:
+    if reweighting:
+        program = reweighted(program, residual(program.terms[0], at))
+    first = program.terms[0]
+    if type(first.loss) not in (Quadratic, Huber):
+        return program
+    weights = first.weights
+    if type(first.loss) is Huber:
+        weights = robust_weights(first, residual(first, at))
+    bend = window.curvature(at.x, weights)
+    return program if bend is None else replace(program, terms=(*program.terms, bend))
+
+
+def _attempt(
+    session: Session, program: Program, x: Floats, radius: float, rough: bool
+) -> tuple[Program, Solution]:
+    if np.isfinite(radius):
+        box = Constraints(sp.eye_array(len(x), format="csr"), x - radius, x + radius)
+        if (own := program.constraints) is not None:
+            C = compact(sp.vstack([own.C, box.C]).tocsr())
+            box = Constraints(C, np.r_[own.lower, box.lower], np.r_[own.upper, box.upper])
+        boxed = replace(program, constraints=box)
+        try:
+            return boxed, session.attempt(boxed, x)
+        except SolverError:
+            pass  # the region may be too small to meet the equalities
+    return program, session.attempt(program, x, rough)
+
+
+def _is_flat(solved: Program, cost: float, solution: Solution, x: Floats) -> bool:
+    """Whether x is as good as the answer, which straight pieces allow however far off that is."""
+    if type(solved.terms[0].loss) is Quadratic or solved.extension is not None:
+        return False
+    if _infeasibility(solved, x, 1.0) > 1e-9:
+        return False
+    return abs(cost - solved.objective(solution.x)) <= 1e-11 * cost
+
+
+def _penalty(program: Program, solution: Solution) -> Floats | float:
+    """Prices above the multipliers make a step toward feasibility count as progress."""
+    if program.constraints is None:
+        return 0.0
+    if solution.multipliers is None:
+        return 1e6
+    return 2 * np.abs(solution.multipliers[: len(program.constraints.lower)])
+
+
+def _infeasibility(program: Program, x: Floats, penalty: Floats | float) -> float:
+    if (given := program.constraints) is None:
+        return 0.0
+    c = given.C @ x
+    return float(np.sum(penalty * np.maximum(0, np.maximum(given.lower - c, c - given.upper))))

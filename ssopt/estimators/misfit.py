@@ -1,0 +1,73 @@
+"""Words for a fit that failed or is absurd: the worst meters, and the likely mistake."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssopt.arrays import Floats, Mask
+from ssopt.errors import SolverError
+from ssopt.estimators.minimiser import Minimiser
+from ssopt.estimators.window import QUADRATIC, Assembler, Frame, Window
+from ssopt.linalg.factor import RankError
+from ssopt.models.base import GridModel, Model
+from ssopt.models.meters import AT_BUS
+from ssopt.solvers.direct import Direct
+from ssopt.solvers.session import Session
+
+
+def is_absurd(r: Floats, states: int, robust: bool) -> bool:
+    """Whether these residuals, in sigmas, are far beyond noise and a few gross errors."""
+    if robust:
+        return bool(np.count_nonzero(np.abs(r) > 10) > max(3, 0.1 * len(r)))
+    return bool(r @ r > 10 * max(len(r) - states, 0) + 100)
+
+
+def describe(model: Model, z: Floats, x: Floats) -> str:
+    """The largest residuals at x, and a likely cause if one shows."""
+    r = np.nan_to_num(model.residual(z, x) / model.sigma)
+    worst = ", ".join(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
+    text = f"The largest residuals, in sigmas: {worst}."
+    if isinstance(model, GridModel):
+        typical = _typical(r, z)
+        trials = [(_refit(model, z * factor), cause) for factor, cause in _mistakes(model)]
+        best, cause = min(trials, default=(np.inf, ""))
+        if best < min(10.0, typical / 4):
+            return f"{text} Likely cause: {cause}. With that undone, the readings fit."
+    return f"{text} Look for gross errors, wrong units or signs, or a wrong branch status."
+
+
+def _typical(r: Floats, z: Floats) -> float:
+    """The root mean square, with outliers trimmed so that they cannot hide a cause."""
+    return float(np.sqrt(np.mean(np.minimum(r[~np.isnan(z)] ** 2, 1e4))))
+
+
+def _mistakes(model: GridModel) -> Iterator[tuple[Floats, str]]:
+    meters, base = model.meters, model.net.base_mva
+    power, angle, at_bus = (
+        meters.of_type("p", "q"),
+        meters.of_type("va", "ia"),
+        meters.to_bus == AT_BUS,
+    )
+    suspects: list[tuple[Mask, float, str]] = [
+        *(
+            (power, 1 / k, f"the powers are {k:g} times too large (MW or kW given as per unit?)")
+            for k in {100.0, base, 1000.0} - {1.0}
+        ),
+        (power & at_bus, -1, "the injections have the opposite sign (generation is positive)"),
+        (power & ~at_bus, -1, "the flows have the opposite sign (leaving `bus` is positive)"),
+        (angle, np.pi / 180, "the angles are degrees given as radians"),
+        (angle, 180 / np.pi, "the angles are radians given as degrees"),
+        (meters.of_type("vm", "v_re", "v_im"), 3**0.5, "the voltages are phase to neutral"),
+    ]
+    return (
+        (np.where(which, factor, 1.0), cause) for which, factor, cause in suspects if which.any()
+    )
+
+
+def _refit(model: Model, z: Floats) -> float:
+    window = Window(Assembler(model, None, None), [Frame(z, 0.0, model._initial_state(z))])
+    try:
+        fit = Minimiser(Session(Direct()), QUADRATIC, 1e-4, 12).minimise(window)
+    except (SolverError, RankError):
+        return np.inf
+    return _typical(fit.residual, z)

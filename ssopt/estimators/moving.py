@@ -1,0 +1,245 @@
+"""Moving-horizon estimators: equations (12) to (17) of Chen (2017)."""
+
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import Floats, Mask, as_count, compact
+from ssopt.diagnostics.observability import unobservable_error
+from ssopt.errors import InputError, SolverError
+from ssopt.estimators import watchdog
+from ssopt.estimators.arrival import Arrival, ExactArrival, Process, SparseArrival, whitener
+from ssopt.estimators.base import Estimator
+from ssopt.estimators.estimate import Estimate
+from ssopt.estimators.fit import Fit
+from ssopt.estimators.options import Options, choice, given_state
+from ssopt.estimators.rotation import Rotation
+from ssopt.estimators.window import Frame, Window
+from ssopt.formulation.losses import Hampel, Loss, Quadratic
+from ssopt.linalg.factor import RankError
+from ssopt.linalg.rank import free_columns
+from ssopt.models.base import Model, check_model
+
+_EXACT_BY_DEFAULT = 250
+_EXACT_AT_MOST = 3000
+_LONGEST_GAP = 10_000
+
+
+class MHE(Estimator):
+    """One state for each of the last `window` frames, tied by x[k+1] = A x[k] + w.
+
+    Q           the variance of w for one frame interval: a scalar, a diagonal or a matrix
+    x0, P0      the state at the first frame, before its readings, and its variance
+    arrival     "exact" (dense), "sparse", or "auto": exact up to 250 states
+    covariance  update it with the "final" weights, or the "nominal" ones as the paper prints
+    restart     drop the past when the grid has really changed; by default, if the loss rejects
+
+    See `Estimator` for the other options.
+    """
+
+    _moving = True
+
+    def __init__(
+        self,
+        model: Model,
+        window: int = 3,
+        Q: Any = 1e-6,
+        P0: Any = 100.0,
+        x0: Any = None,
+        A: Any = None,
+        *,
+        loss: Loss | None = None,
+        arrival: Literal["auto", "exact", "sparse"] = "auto",
+        covariance: Literal["final", "nominal"] = "final",
+        restart: bool | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        check_model(model)
+        n, loss = model.n_states, self._default_loss() if loss is None else loss
+        self._process = Process(n, Q, A)
+        self._P0, self._x0 = whitener(P0, n, "P0"), None
+        if x0 is not None:
+            self._x0 = given_state(model, x0, "x0")
+        if choice("arrival", arrival, "auto", "exact", "sparse") == "auto":
+            arrival = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
+        if arrival == "exact" and n > _EXACT_AT_MOST:
+            raise InputError(
+                f"The exact arrival cost is dense, and {n} states are too many for it "
+                f"(the limit is {_EXACT_AT_MOST}). Use arrival='sparse'."
+            )
+        self.arrival = arrival
+        self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
+        super().__init__(model, loss, as_count(window, "window"), **options)
+        # The printed algorithm has no restart, and asking for its start means asking for it.
+        self._restart = not (loss.convex or self._printed) if restart is None else bool(restart)
+        if self._restart and type(loss) is Quadratic:
+            raise InputError("restart needs a robust loss: least squares cannot tell an outlier.")
+
+    @staticmethod
+    def _default_loss() -> Loss:
+        return Quadratic()
+
+    def reset(self) -> None:
+        super().reset()
+        self._arrival: Arrival | None = None
+        self._held = 0  # how many of the newest frames the arrival cost has yet to take in
+        self._following = False
+        self._restarted_at: Frame | None = None
+
+    def _wander(self) -> float | None:
+        process = self._process
+        return process.variance if process.A is None and not process.memoryless else None
+
+    def _prior(self, W: Any, mean: Floats, time: float) -> Arrival:
+        kind = ExactArrival if self.arrival == "exact" else SparseArrival
+        return kind(self._process, W, np.ones(len(mean)), mean, time)
+
+    def _absorb(self, arrival: Arrival, frame: Frame, gap: float) -> Arrival:
+        assert frame.rows is not None and frame.weights is not None
+        return arrival.absorb(frame, frame.rows.present if self._nominal else frame.weights, gap)
+
+    def _advance(self, frame: Frame) -> tuple[Arrival, list[Frame]]:
+        """The arrival cost and the frames once this one is in, none of them turned."""
+        arrival, past = self._arrival, list(self._frames[len(self._frames) - self._held :])
+        if arrival is None:
+            # On the AC model, the start has the right turn of each angle and a flat state may not.
+            x0 = self.model.flat_state() if self.model.linear else frame.x
+            arrival = self._prior(self._P0, x0 if self._x0 is None else self._x0, frame.time)
+        elif self._process.A is not None:
+            past += self._blanks(past[-1], frame.time)
+            frame = replace(frame, x=self._process.predict(past[-1].x))
+        frames = [*past, frame]
+        # The prior after a restart has the restart's frame in its mean, so that frame must leave.
+        while len(frames) > self.window or frames[0] is self._restarted_at:
+            leaving = frames.pop(0)
+            arrival = self._absorb(arrival, leaving, frames[0].time - leaving.time)
+        return arrival, frames
+
+    def _blanks(self, last: Frame, now: float) -> list[Frame]:
+        """Frames with no readings, to carry a general A across a gap."""
+        gap = now - last.time
+        if abs(gap - round(gap)) > 1e-6 or not 1 <= round(gap) <= _LONGEST_GAP:
+            raise InputError(
+                f"With a matrix A, a gap must be a whole number of frames up to {_LONGEST_GAP}, "
+                f"not {gap:g}."
+            )
+        z, blanks = np.full(self.model.n_meters, np.nan), []
+        for _ in range(round(gap) - 1):
+            x = self._process.predict(last.x)
+            rows = self.model._linearise(z, x)
+            last = Frame(z, last.time + 1, x, rows, rows.present, rows.present)
+            blanks.append(last)
+        return blanks
+
+    def _aligned(self, arrival: Arrival, frames: list[Frame], rotation: Rotation | None) -> Window:
+        now = frames[-1].time
+        if rotation is not None and rotation.rate:
+            mean = self._turned(Frame(frames[-1].z, arrival.time, arrival.mean), now, rotation).x
+            arrival = replace(arrival, mean=mean)
+            frames = [*(self._turned(frame, now, rotation) for frame in frames[:-1]), frames[-1]]
+        return Window(self._assembler, frames, arrival)
+
+    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
+        if self._process.memoryless:  # no frame says anything of another
+            return Window(self._assembler, [frame])
+        return self._aligned(*self._advance(frame), rotation)
+
+    def _estimate(self, z: Floats, now: float) -> Estimate:
+        free = self._require_observable(z) if not self._frames else self._free
+        frame, rotation = self._new_frame(z, now, self._rotation), self._rotation
+        try:
+            if self._process.memoryless:
+                fit = self._fit(self._window(frame, rotation, self._count))
+                self._frames = (self._settled(fit),)
+            else:
+                arrival, frames = self._advance(frame)
+                fit = self._fit(self._aligned(arrival, frames, rotation))
+                known = [f for f in self._frames if f.time < frames[0].time] + frames[:-1]
+                self._frames = (*known, self._settled(fit))[-max(self.window, watchdog.FRAMES) :]
+                self._arrival, self._held = arrival, len(frames)
+                fit = self._review(fit)
+        except RankError as error:
+            raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
+        if not self.model.linear:
+            self._warn_if_absurd(fit)
+        return Estimate(fit, free)
+
+    def _review(self, fit: Fit) -> Fit:
+        """This fit or, if the past has gone stale, one of the newest frames alone."""
+        recent, rotation = list(self._frames[-watchdog.FRAMES :]), self._rotation
+        # What was estimated before the phasors were seen to turn lags behind them.
+        lagging = rotation is not None and rotation.following and not self._following
+        if not lagging:
+            if not self._restart or len(recent) < watchdog.FRAMES:
+                return fit
+            tracked = watchdog.residuals(recent)
+            if not watchdog.suspicious(tracked):
+                return fit
+        vague = self._prior(1e-4 * self._process.W, recent[0].x, recent[0].time)
+        try:
+            fresh = self._minimiser.minimise(self._aligned(vague, recent, rotation))
+        except (SolverError, RankError):
+            return fit
+        settled = [self._settled(fresh, k) for k in range(len(recent))]
+        if not lagging and not watchdog.convincing(
+            tracked, watchdog.residuals(settled), self.model.n_states
+        ):
+            return fit
+        arrival = vague
+        for frame, later in zip(settled, settled[1:], strict=False):
+            arrival = self._absorb(arrival, frame, later.time - frame.time)
+        self._arrival, self._held, self._frames = arrival, 1, (settled[-1],)
+        self._restarted_at = settled[-1]
+        self._following = rotation is not None and rotation.following
+        fresh.status = "restarted"
+        return fresh
+
+    def _require_observable(self, z: Floats) -> Mask | None:
+        """A prior makes any program solvable, so the meters are tested apart from it."""
+        self._free: Mask | None = None
+        if self._unobservable == "allow" or self.solver._allows_rank_deficiency:
+            return None
+        free = self._free_states()
+        if free.any() and self._unobservable == "raise":
+            raise unobservable_error(self.model, free)
+        self._free = free if free.any() else None
+        return self._free
+
+    def _free_states(self) -> Mask:
+        free, A = super()._free_states(), self._process.A
+        if A is None or not free.any():
+            return free
+        # The dynamics can show what one frame does not: test [H; HA; HA^2; ...].
+        assert self._meter_set is not None
+        blocks = [self._meter_set._A]
+        while free.any() and len(blocks) < min(self.model.n_states, 50):
+            blocks.append(blocks[-1] @ A)
+            free = free_columns(compact(sp.vstack(blocks).tocsr()))
+        return free
+
+
+class RMHE(MHE):
+    """Re-weighted MHE: `MHE` whose loss is Hampel(3, 4, 5) unless another is given."""
+
+    @staticmethod
+    def _default_loss() -> Loss:
+        return Hampel(3.0, 4.0, 5.0)
+
+
+class Kalman(MHE):
+    """The Kalman filter, extended and iterated on the AC model: `MHE` with a window of one."""
+
+    def __init__(
+        self,
+        model: Model,
+        Q: Any = 1e-6,
+        P0: Any = 100.0,
+        x0: Any = None,
+        A: Any = None,
+        *,
+        arrival: Literal["auto", "exact", "sparse"] = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(model, 1, Q, P0, x0, A, arrival=arrival, **options)

@@ -1,0 +1,52 @@
+"""Estimators by the names that the command line and experiment specs use."""
+
+import inspect
+from typing import Any
+
+from ssopt.errors import InputError, unknown
+from ssopt.estimators.base import Estimator
+from ssopt.estimators.moving import MHE, RMHE, Kalman
+from ssopt.estimators.options import Options
+from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
+from ssopt.formulation import losses
+from ssopt.models.base import Model
+
+_ESTIMATORS: dict[str, tuple[type[Estimator], type[losses.Loss] | None]] = {
+    "wls": (WLS, None),
+    "lav": (LAV, None),
+    "chebyshev": (MEstimator, losses.Chebyshev),
+    "huber": (MEstimator, losses.Huber),
+    "ql": (MEstimator, losses.Huber),
+    "qc": (MEstimator, losses.QuadraticConstant),
+    "sr": (MEstimator, losses.SquareRoot),
+    "hampel": (MEstimator, losses.Hampel),
+    "ms": (MEstimator, losses.Hampel),
+    "shgm": (SHGM, losses.Huber),
+    "mhe": (MHE, None),
+    "rmhe": (RMHE, losses.Hampel),
+    "kalman": (Kalman, None),
+}
+NAMES = tuple(_ESTIMATORS)
+
+
+def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
+    """The named estimator with its class's options, and `thresholds` for its loss: (a,) or (a, b, r)."""
+    if not isinstance(name, str) or name.lower() not in _ESTIMATORS:
+        raise unknown("estimator", name, NAMES)
+    kind, loss = _ESTIMATORS[name.lower()]
+    own = set(inspect.signature(kind).parameters) - {"model", "options", "a"}
+    known = own | set(Options.__annotations__)
+    if loss is not None:
+        known = known - {"loss"} | ({"thresholds"} if loss.parameters else set())
+    for option in options.keys() - known:
+        raise unknown(f"option of {name}", option, sorted(known))
+    if loss is not None:
+        thresholds = options.pop("thresholds", None)
+        if thresholds is None:
+            thresholds = ()
+        elif not isinstance(thresholds, tuple | list) or len(thresholds) != len(loss.parameters):
+            raise InputError(f"thresholds of {name} must be a list: {', '.join(loss.parameters)}.")
+        if kind is SHGM:
+            return SHGM(model, *thresholds, **options)
+        options["loss"] = loss(*thresholds)
+    return kind(model, **options)

@@ -1,0 +1,98 @@
+"""The options that every estimator takes, and what they turn into."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ssopt.arrays import Floats, as_sparse, compact, require
+from ssopt.errors import InputError, unknown
+from ssopt.formulation.losses import Absolute, Chebyshev, Loss, Quadratic
+from ssopt.formulation.program import Constraints
+from ssopt.models.base import GridModel, Model
+from ssopt.models.bounds import limits, state_bounds
+from ssopt.solvers.base import Solver
+
+if TYPE_CHECKING:
+    from ssopt.formulation.statement import Statement
+
+
+class Options(TypedDict, total=False):
+    """See `Estimator`."""
+
+    solver: str | Solver | None
+    solver_options: Mapping[str, Any] | None
+    bounds: Any
+    constraints: Any
+    extend: "Callable[[Statement], None] | None"
+    start: Any
+    reweight_from: Literal["huber", "previous"]
+    tolerance: float | None
+    max_iterations: int | None
+    unobservable: Literal["raise", "nan", "allow"]
+    follow_rotation: bool
+
+
+def choice(name: str, value: Any, *known: str) -> Any:
+    if not isinstance(value, str) or value not in known:
+        raise unknown(f"value of {name}", value, known)
+    return value
+
+
+def default_solver(model: Model, loss: Loss, extended: bool, moving: bool) -> str:
+    if extended or not model.linear:
+        return "cvxpy"
+    if type(loss) is Quadratic or not loss.convex:
+        return "osqp"
+    return "highs" if type(loss) in (Absolute, Chebyshev) and not moving else "cvxpy"
+
+
+def state_limits(model: Model, bounds: Any, constraints: Any) -> Constraints | None:
+    """Bounds and general inequalities on one state, as one set of rows that some state meets."""
+    n = model.n_states
+    lower, upper = state_bounds(model, bounds)
+    C = sp.eye_array(n, format="csr")
+    if constraints is not None:
+        if not isinstance(constraints, tuple | list) or len(constraints) != 3:
+            raise InputError("constraints must be (C, lower, upper), for lower <= C x <= upper.")
+        given = as_sparse(constraints[0], "constraints: C")
+        if given.shape[1] != n:
+            raise InputError(f"constraints: C must have {n} columns, not {given.shape[1]}.")
+        low, high = limits(constraints[1:], given.shape[0], "constraints")
+        C, lower, upper = sp.vstack([C, given]).tocsr(), np.r_[lower, low], np.r_[upper, high]
+    rows = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    if not len(rows):
+        return None
+    result = Constraints(compact(C[rows]), lower[rows], upper[rows])
+    exact = model._equalities(model.flat_state()) if model.linear else None
+    if constraints is not None or exact is not None:
+        _require_feasible([(result.C, result.lower, result.upper)], exact)
+    return result
+
+
+def _require_feasible(parts: list[Any], exact: tuple[Any, Floats] | None) -> None:
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    parts += [] if exact is None else [(exact[0], exact[1], exact[1])]
+    rows = [LinearConstraint(*part) for part in parts]
+    if milp(np.zeros(parts[0][0].shape[1]), constraints=rows, bounds=Bounds()).status == 2:
+        also = "" if exact is None else " and the zero injections"
+        raise InputError(f"The bounds and constraints are infeasible: no state meets them{also}.")
+
+
+def given_state(model: Model, value: Any, name: str) -> Floats:
+    """A state, from a vector or from a table of voltages such as `power_flow` gives."""
+    if isinstance(value, pd.DataFrame) and isinstance(model, GridModel):
+        if not {"vm", "va"} <= set(value.columns):
+            raise InputError(f"{name}, as a table, needs the columns vm and va.")
+        own = value[["vm", "va"]].reindex(model.net.bus_numbers)
+        hidden = model.net._live["auxiliary"].to_numpy()
+        V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
+        if (lost := np.isnan(V) & ~hidden).any():
+            raise InputError(f"{name} has no voltage for bus {model.net.bus_numbers[lost][0]}.")
+        return model.state(np.where(hidden, model.phasors(model._generic_state()), V))
+    state = model._as_state(value, name)
+    require(np.isfinite(state), state, name, "finite")
+    return state

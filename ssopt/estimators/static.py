@@ -1,0 +1,143 @@
+"""Estimators in which one state explains the last `window` frames."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import Floats, Mask, as_positive, as_vector, compact
+from ssopt.diagnostics.leverage import leverage_weights
+from ssopt.estimators.bad_data import Cleaner
+from ssopt.estimators.base import Estimator
+from ssopt.estimators.estimate import Estimate
+from ssopt.estimators.fit import Fit
+from ssopt.estimators.options import Options, choice
+from ssopt.estimators.rotation import Rotation
+from ssopt.estimators.window import Frame, Window
+from ssopt.formulation.losses import Absolute, Huber, Loss, Quadratic
+from ssopt.formulation.program import Constraints
+from ssopt.linalg.factor import RankError
+from ssopt.linalg.rank import pinned_columns
+from ssopt.models.base import Model, check_model
+
+
+class MEstimator(Estimator):
+    """Minimise the sum of `loss` over the residuals, in sigmas. See `Estimator` for the options."""
+
+    def __init__(
+        self, model: Model, loss: Loss | None = None, window: int = 1, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(model, Huber(3.0) if loss is None else loss, window, **options)
+
+    def reset(self) -> None:
+        super().reset()
+        self._counts: tuple[int, ...] = ()
+        self._partial: tuple[Mask, Mask, Any] | None = None
+
+    def _wander(self) -> float | None:
+        return 1e-6 if self.window > 1 else None
+
+    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
+        past = [
+            self._turned(old, frame.time, rotation)
+            for old, index in zip(self._frames, self._counts, strict=True)
+            if index > count - self.window
+        ]
+        return Window(self._assembler, [*past, frame])
+
+    def _estimate(self, z: Floats, now: float) -> Estimate:
+        frame = self._new_frame(z, now, self._rotation)
+        window, free = self._window(frame, self._rotation, self._count), None
+        try:
+            fit = self._fit(window)
+        except RankError as error:
+            if self._unobservable != "nan":
+                raise self._unobservable_error(error.free, z) from None
+            fit, free = self._fit_observable_part(window)
+        rows = fit.window.rows[-1]
+        estimate = self._finish(fit, free)
+        keep = max(1, self.window - 1)
+        self._frames = (*self._frames, Frame(z, now, estimate._x, rows))[-keep:]
+        self._counts = (*self._counts, self._count)[-keep:]
+        if not self.model.linear:
+            self._warn_if_absurd(estimate._fit)
+        return estimate
+
+    def _finish(self, fit: Fit, free: Mask | None) -> Estimate:
+        return Estimate(fit, free)
+
+    def _fit_observable_part(self, window: Window) -> tuple[Fit, Mask]:
+        """Fix just enough undetermined states where they stand. No fitted value changes by it."""
+        present = ~np.isnan([frame.z for frame in window.frames]).all(axis=0)
+        if self._partial is None or not np.array_equal(self._partial[0], present):
+            analysis = self._analyse(window)
+            self._partial = present, analysis._free, pinned_columns(analysis._A, analysis._free)
+        _, free, pinned = self._partial
+        values, limits = window.guess()[pinned], self._assembler.limits
+        C = compact(sp.eye_array(window.n, format="csr")[pinned])
+        pins = Constraints(C, values, values)
+        try:
+            if limits is None or not abs(limits.C)[:, np.flatnonzero(free)].nnz:
+                return self._fit(Window(self._assembler, window.frames, pins=pins)), free
+            reason = " Bounds cannot apply to it."
+        except RankError:
+            reason = " The rest could not be estimated apart from it."
+        error = self._unobservable_error(free, window.frames[-1].z)
+        error.args = (str(error).split(" Run ")[0] + reason,)
+        raise error
+
+
+class WLS(MEstimator):
+    """Weighted least squares.
+
+    With `bad_data`, while the largest normalised residual exceeds `bad_data_threshold`, that
+    reading is corrected as in Chen (2017) ("correct") or left out ("remove", or True).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        window: int = 1,
+        *,
+        bad_data: bool | Literal["correct", "remove"] = False,
+        bad_data_threshold: float = 3.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(model, Quadratic(), window, **options)
+        threshold = as_positive(bad_data_threshold, "bad_data_threshold")
+        self._cleaner = None
+        if bad_data:
+            action = "remove" if bad_data is True else bad_data
+            remove = choice("bad_data", action, "correct", "remove") == "remove"
+            self._cleaner = Cleaner(threshold, remove)
+
+    def _finish(self, fit: Fit, free: Mask | None) -> Estimate:
+        if self._cleaner is None:
+            return Estimate(fit, free)
+        z = fit.window.frames[-1].z
+        fit, actions = self._cleaner.clean(fit, self._fit)
+        return Estimate(fit, free, z, actions)
+
+
+class LAV(MEstimator):
+    """Least absolute value: minimise the sum of |residual| / sigma."""
+
+    def __init__(self, model: Model, window: int = 1, **options: Unpack[Options]) -> None:
+        super().__init__(model, Absolute(), window, **options)
+
+
+class SHGM(MEstimator):
+    """The Schweppe-Huber generalised M-estimator: the sum of w^2 huber(u / w).
+
+    The row weight w, in `leverage_weights`, is below 1 for a leverage point. That is the same
+    as lowering the meter's Huber threshold to a * w.
+    """
+
+    def __init__(
+        self, model: Model, a: Any = 3.0, window: int = 1, **options: Unpack[Options]
+    ) -> None:
+        check_model(model)
+        x = model._generic_state()
+        self.leverage_weights = leverage_weights(model._linearise(model.measure(x), x).A)
+        a = as_vector(a, model.n_meters, "a", infinite=True)
+        super().__init__(model, Huber(a * self.leverage_weights), window, **options)

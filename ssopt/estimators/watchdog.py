@@ -1,0 +1,49 @@
+"""Telling a real change of state from bad data, so that a robust tracker cannot lose the grid.
+
+After a step, the tracker takes the good readings for outliers. But outliers do not repeat: when
+several frames in a row are explained far better by a fit that forgets the past, the past is wrong.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtri
+
+from ssopt.arrays import Floats
+from ssopt.estimators.window import Frame
+from ssopt.formulation.losses import Huber
+
+FRAMES = 3
+_CLIP = 3.0
+# A bounded cost of its own keeps the verdict the same whatever the estimator's loss.
+_CAP = 5.0
+
+
+def residuals(frames: Sequence[Frame]) -> Floats:
+    """Frames by meters, in sigmas; zero for a missing reading."""
+    return np.array([f.residual * f.rows.present for f in frames])  # type: ignore[operator,union-attr]
+
+
+@cache
+def _chance(degrees: int, probability: float) -> float:
+    return float(chdtri(degrees, probability))
+
+
+def suspicious(tracked: Floats) -> bool:
+    """Whether the residuals lean one way, at one meter or overall. A cheap test, to spare a fit."""
+    lean = np.minimum(np.maximum(tracked, -_CLIP), _CLIP).sum(axis=0)
+    overall = lean @ lean / FRAMES > _chance(len(lean), 0.02)
+    return bool(overall or np.abs(lean).max() > 0.87 * FRAMES * _CLIP)
+
+
+def convincing(tracked: Floats, fresh: Floats, states: int) -> bool:
+    """Whether the fresh fit is far better in each frame: overall, or where the two differ."""
+    cost = Huber(_CLIP).value
+    gain = cost(np.minimum(np.abs(tracked), _CAP)) - cost(np.minimum(np.abs(fresh), _CAP))
+    overall = gain.sum(axis=1)
+    if overall.min() > 0 and 2 * overall.sum() > _chance(states, 0.01):
+        return True
+    # On a large grid, a change at a few buses is lost in the sum over all meters.
+    local = gain[:, (np.abs(tracked - fresh) > _CLIP).all(axis=0)].sum(axis=1)
+    return bool(local.min() > 2 and local.sum() > 15)
