@@ -1,6 +1,9 @@
 """Strict tables of settings, whose mistakes come back as an InputError that names the key."""
 
-from typing import Annotated, Any, Self
+import json
+import re
+from pathlib import PurePath
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -17,6 +20,7 @@ class Table(BaseModel):
     """A TOML table, or the same as a dict."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid", defer_build=True)
+    _hint: ClassVar[str] = ""
 
     @model_validator(mode="before")
     @classmethod
@@ -24,7 +28,9 @@ class Table(BaseModel):
         if isinstance(data, dict):
             for key in data:
                 if key not in cls.model_fields:
-                    raise unknown("key", key, cls.model_fields)
+                    raise InputError(f"{unknown('key', key, cls.model_fields)}{cls._hint}")
+            # TOML has no None, so from Python it means that the key is not given.
+            return {key: value for key, value in data.items() if value is not None}
         return data
 
     @classmethod
@@ -41,6 +47,8 @@ def plain_data(value: Any) -> Any:
         return {str(key): plain_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain_data(item) for item in value]
+    if isinstance(value, PurePath):
+        return str(value)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -58,3 +66,37 @@ def explain(error: ValidationError, where: str) -> InputError:
             text = f"{wanted}, not {repr(fault['input'])[:60]}."
         lines.append(f"{place.lstrip('.')}: {text}" if place else text)
     return InputError("\n".join(lines))
+
+
+def to_toml(keys: dict[str, Any]) -> str:
+    """TOML text, which the standard library reads but does not write."""
+    lines, sections = [], []
+    for key, value in keys.items():
+        if isinstance(value, dict):
+            sections += ["", f"[{key}]", *_pairs(value)]
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            for table in value:
+                sections += ["", f"[[{key}]]", *_pairs(table)]
+        else:
+            lines += _pairs({key: value})
+    return "\n".join(lines + sections).lstrip() + "\n"
+
+
+def _pairs(table: dict[str, Any]) -> list[str]:
+    bare = re.compile("[A-Za-z0-9_-]+").fullmatch
+    return [f"{key if bare(key) else _toml(key)} = {_toml(item)}" for key, item in table.items()]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_pairs(value)) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, str | int):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, float):
+        return repr(value)
+    raise InputError(
+        f"A spec holds numbers, text, lists and tables, so that it can be recorded, not {value!r}. "
+        'Build such an object in an estimator of your own, named as "file.py:name".'
+    )

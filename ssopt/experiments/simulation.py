@@ -10,6 +10,7 @@ from ssopt.errors import InputError, unknown
 from ssopt.experiments.events import GrossError, Outage, Shift, read_events, with_outages
 from ssopt.experiments.truth import admissible, load_profile, operating_point
 from ssopt.models.base import Model
+from ssopt.models.bounds import state_bounds
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import VOLTAGE_TYPES
 
@@ -78,7 +79,7 @@ def simulate(
     outages = read_events(Outage, outages, "outages", frames)
     if x0 is not None and (loads is not None or outages):
         raise InputError("x0 replaces the power flow, which loads and outages need. Drop one.")
-    lower, upper = _limits(model, bounds)
+    lower, upper = state_bounds(model, bounds)
 
     x, z = np.empty((frames, n)), np.empty_like(errors)
     wander = np.zeros(n)
@@ -93,7 +94,7 @@ def simulate(
         wander = x[k] - centre
         shown = _shifted(x[k], attacks, k, model)
         if any(attack.covers(k) for attack in attacks):
-            shown = admissible(actual, shown, *_limits(model, None))
+            shown = admissible(actual, shown, *state_bounds(model, None))
         z[k] = actual.measure(shown)
     z += errors
     for error in gross_errors:
@@ -137,7 +138,8 @@ def _operating_points(
     model: Model, profile: Floats, outages: list[Outage], x0: Any
 ) -> Iterator[tuple[Model, Floats]]:
     """For each frame, the model of the network as it really is, and its power flow."""
-    actual, opened = model, []
+    actual = model
+    opened: list[Outage] = []
     state = None if x0 is None else as_vector(x0, model.n_states, "x0")
     for k, scale in enumerate(profile):
         now = [outage for outage in outages if outage.covers(k)]
@@ -154,14 +156,6 @@ def _shifted(x: Floats, shifts: list[Shift], frame: int, model: Model) -> Floats
         if shift.covers(frame):
             x = shift.moved(x, model)
     return x
-
-
-def _limits(model: Model, bounds: Any) -> tuple[Floats, Floats]:
-    if bounds is None:
-        return np.full(model.n_states, -np.inf), np.full(model.n_states, np.inf)
-    from ssopt.models.bounds import state_bounds
-
-    return state_bounds(model, bounds)
 
 
 def _require_inside(x: Floats, lower: Floats, upper: Floats) -> None:

@@ -1,0 +1,93 @@
+"""`ssopt run` and `ssopt verify`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ssopt.errors import SsoptError
+
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", "-j", help="Processes to use.", show_default="one a core")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+
+
+def run(
+    experiment: Annotated[
+        str,
+        typer.Argument(help="A TOML file, or a bundled name: chen2017, outliers118, solvers."),
+    ],
+    seeds: Annotated[
+        int | None, typer.Option(help="How many seeds.", show_default="the spec's")
+    ] = None,
+    jobs: Jobs = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", "-o", metavar="DIR", help="Output folder.", show_default="results/NAME"
+        ),
+    ] = None,
+    scheduler: Scheduler = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Discard the runs that the folder holds.")
+    ] = False,
+) -> None:
+    """Run an experiment, and write its tables, figures and record.
+
+    The same command resumes after an interruption, and more seeds extend the folder. A spec that
+    names file.py:name or module:name runs that code.
+
+    Example: ssopt run chen2017 --seeds 20
+    """
+    from ssopt.experiments.runner import run_experiment
+
+    try:
+        results = run_experiment(
+            experiment,
+            seeds=seeds,
+            jobs=jobs,
+            out=out,
+            scheduler=scheduler,
+            progress=True,
+            fresh=fresh,
+        )
+    except KeyboardInterrupt:
+        print("Interrupted. Finished runs are saved: run it again to resume.", file=sys.stderr)
+        raise typer.Exit(130) from None
+    print(results, flush=True)
+    if results.reused:
+        print(f"{results.reused} of {len(results.runs)} runs were already saved.", file=sys.stderr)
+    print(f"Report: {results.folder / 'report.html'}", file=sys.stderr)
+    if results.runs["failed_frames"].any():
+        raise SsoptError("Some frames were not solved. The results are written all the same.")
+
+
+def verify(
+    folder: Annotated[Path, typer.Argument(help="The output folder of ssopt run.")],
+    seeds: Annotated[
+        int | None, typer.Option(help="Check only the first so many seeds.", show_default="all")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    tolerance: Annotated[
+        float, typer.Option(help="The relative difference allowed in each frame's error.")
+    ] = 1e-6,
+) -> None:
+    """Run an experiment again from its output folder, and say whether the numbers match.
+
+    The exit status is 3 if they do not. This runs any code that the folder's spec names.
+
+    Example: ssopt verify results/chen2017
+    """
+    from ssopt.experiments.runner import verify_experiment
+
+    verdict = verify_experiment(
+        folder, seeds=seeds, jobs=jobs, scheduler=scheduler, progress=True, tolerance=tolerance
+    )
+    print(verdict, flush=True)
+    if not verdict:
+        raise SsoptError(f"The results in {folder} were not reproduced.")
