@@ -7,9 +7,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ssopt._api import *  # noqa: F403
+    from ssopt.formulation.statement import Statement as Statement
 else:
     # Loaded on first use, so that `ssopt --help` does not wait for pandas and scipy.
     def __getattr__(name: str) -> Any:
+        if name == "Statement":  # only this one needs cvxpy
+            return import_module("ssopt.formulation.statement").Statement
         if name == "__all__" or not name.startswith("_"):
             api = import_module("ssopt._api")
             if name == "__all__" or name in api.__all__:
@@ -17,4 +20,4 @@ else:
         raise AttributeError(f"module 'ssopt' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return import_module("ssopt._api").__all__
+        return [*import_module("ssopt._api").__all__, "Statement"]

@@ -1,6 +1,7 @@
 """Every public name. Each one is a promise to users; whatever is not listed here is private."""
 
 import ssopt.losses as losses
+import ssopt.plots as plots
 from ssopt.diagnostics.observability import Observability, observability
 from ssopt.diagnostics.placement import place_pmus
 from ssopt.errors import InputError, SolverError, SsoptError, SsoptWarning, UnobservableError
@@ -10,6 +11,7 @@ from ssopt.estimators.moving import MHE, RMHE, Kalman
 from ssopt.estimators.named import make_estimator
 from ssopt.estimators.result import Result
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
+from ssopt.experiments.comparison import Comparison, compare
 from ssopt.experiments.runner import run_experiment, verify_experiment
 from ssopt.experiments.simulation import simulate
 from ssopt.experiments.spec import Experiment
@@ -17,7 +19,7 @@ from ssopt.formulation.program import Constraints, Program, Term
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
 from ssopt.io.cases import load_case, write_case
-from ssopt.io.measurements import read_measurements, write_measurements
+from ssopt.io.measurements import read_measurements, read_meters, write_measurements
 from ssopt.models.ac import ACModel
 from ssopt.models.dc import DCModel
 from ssopt.models.linear import LinearModel
@@ -25,6 +27,7 @@ from ssopt.models.measurements import Measurements
 from ssopt.models.meters import Meters, pmu_meters, scada_meters
 from ssopt.models.pmu import PMUModel
 from ssopt.solvers.base import Solution, Solver
+from ssopt.solvers.registry import make_solver
 
 __all__ = [
     "LAV",
@@ -33,6 +36,7 @@ __all__ = [
     "SHGM",
     "WLS",
     "ACModel",
+    "Comparison",
     "Constraints",
     "DCModel",
     "Estimate",
@@ -56,14 +60,18 @@ __all__ = [
     "SsoptWarning",
     "Term",
     "UnobservableError",
+    "compare",
     "load_case",
     "losses",
     "make_estimator",
+    "make_solver",
     "observability",
     "place_pmus",
+    "plots",
     "pmu_meters",
     "power_flow",
     "read_measurements",
+    "read_meters",
     "run_experiment",
     "scada_meters",
     "simulate",

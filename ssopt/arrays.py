@@ -118,3 +118,18 @@ def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
 def wrap(angle: Any) -> Any:
     """Angles in radians, brought into [-pi, pi]."""
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
+
+
+def limits(pair: Any, size: int, name: str) -> tuple[Floats, Floats]:
+    """A (lower, upper) pair as two vectors. None stands for no limit."""
+    try:
+        low, high = (None, None) if pair is None else pair
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (lower, upper).") from None
+    lower = as_vector(-np.inf if low is None else low, size, f"{name}: lower", infinite=True)
+    upper = as_vector(np.inf if high is None else high, size, f"{name}: upper", infinite=True)
+    for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+        raise InputError(
+            f"{name} are infeasible at index {i}: lower is {lower[i]:g} and upper is {upper[i]:g}."
+        )
+    return lower, upper

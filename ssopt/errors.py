@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -30,9 +32,22 @@ class SsoptWarning(UserWarning):
     """A result was produced, but something about it deserves a look."""
 
 
+def notice(message: str) -> None:
+    """Warn, at the line of the user's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ssopt."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SsoptWarning, stacklevel=level)
+
+
+def printable(text: str) -> str:
+    """A user's text with its control characters spelt out, so that no terminal obeys them."""
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
 def listing(items: Iterable[object], limit: int = 12) -> str:
     """The first few items, and a count of the rest."""
-    words = [str(item) for item in items]
+    words = [printable(str(item)) for item in items]
     rest = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + rest
 

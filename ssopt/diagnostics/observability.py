@@ -9,11 +9,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, compact, scale_rows
 from ssopt.diagnostics.leverage import leverage_weights
+from ssopt.diagnostics.placement import pmus_to_see
 from ssopt.errors import InputError, UnobservableError, listing
 from ssopt.linalg import rank
 from ssopt.linalg.augmented import NULL_ENTRY, null_vectors
 from ssopt.models.base import GridModel, Model, check_model
 from ssopt.models.meters import Meters, branch_ends, branch_meters
+from ssopt.models.pmu import PMUModel
 
 
 def observability(model: Model, z: Any = None) -> "Observability":
@@ -120,24 +122,39 @@ class Observability:
         rows = extended.jacobian(self._x)[model.n_meters :]
         return candidates[rank.completing_rows(self._A, self._free, rows)]
 
-    def _names(self, meters: list[int]) -> str:
-        names = listing(self.model._label(i) for i in meters)
+    @cached_property
+    def missing_pmus(self) -> list[int]:
+        """On the PMU model, a small set of buses where added PMUs would make it observable."""
+        model = self.model
+        if self.observable or not isinstance(model, PMUModel):
+            return []
+        return pmus_to_see(model.net, np.unique(model._state_positions[self._free]))
+
+    def _names(self, meters: list[int], limit: int) -> str:
+        names = listing((self.model._label(i) for i in meters), limit)
         return f"{len(meters)}: {names}" if meters else "none"
 
     def __repr__(self) -> str:
+        return self._describe(12)
+
+    def _describe(self, limit: int) -> str:
         model = self.model
         lines = {
             "Observable": "yes" if self.observable else "no",
             "Readings": f"{len(self._used)} for {model.n_states} states",
         }
         if not self.observable:
-            lines["Undetermined"] = _place(model, self._free)
+            lines["Undetermined"] = _place(model, self._free, limit)
         if not self.observable and (added := self.missing_meters) is not None:
-            islands = (f"[{listing(island, 8)}]" for island in self.islands)
-            lines["Observable islands"] = listing(islands, 6) or "none"
-            lines["Meters to add"] = f"{len(added)}: {listing(added.labels)}"
-        lines["Critical meters"] = self._names(self.critical)
-        lines["Leverage points"] = self._names(self.leverage_points)
+            islands = (f"[{listing(island, limit)}]" for island in self.islands)
+            lines["Observable islands"] = (
+                ", ".join(list(islands)[:limit]) + ", ..." * (len(self.islands) > limit) or "none"
+            )
+            lines["Meters to add"] = f"{len(added)}: {listing(added.labels, limit)}"
+        if pmus := self.missing_pmus:
+            lines["Or PMUs to add"] = f"{len(pmus)}: at bus {listing(pmus, limit)}"
+        lines["Critical meters"] = self._names(self.critical, limit)
+        lines["Leverage points"] = self._names(self.leverage_points, limit)
         if self.observable:
             lines["Condition number"] = f"H {self.condition_H:.3g}, gain {self.condition_gain:.3g}"
         return "\n".join(f"{name:<19}{value}" for name, value in lines.items())
@@ -147,7 +164,7 @@ def _candidates(model: GridModel) -> Meters:
     """Meters to choose from. An angle meter is offered only where it changes no reference."""
     net, kinds = model.net, set(model.state_types.tolist())
     real = ~net._live["auxiliary"].to_numpy()
-    if "v_re" in kinds:
+    if isinstance(model, PMUModel):
         return Meters("v_re", net.bus_numbers[real], 0.005) + Meters(
             "v_im", net.bus_numbers[real], 0.005
         )
@@ -168,10 +185,10 @@ def _buses(model: Model, free: Mask) -> list[int]:
     return sorted(shown.index[shown.isin(positions)].tolist())
 
 
-def _place(model: Model, free: Mask) -> str:
+def _place(model: Model, free: Mask, limit: int = 30) -> str:
     if buses := _buses(model, free):
-        return f"bus{'es' * (len(buses) > 1)} {listing(buses, 30)}"
-    return f"state{'s' * int(free.sum() > 1)} {listing(np.flatnonzero(free), 30)}"
+        return f"bus{'es' * (len(buses) > 1)} {listing(buses, limit)}"
+    return f"state{'s' * int(free.sum() > 1)} {listing(np.flatnonzero(free), limit)}"
 
 
 def unobservable_error(model: Model, free: Mask, missing: int = 0) -> UnobservableError:

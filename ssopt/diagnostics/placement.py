@@ -1,7 +1,6 @@
 """The cheapest PMU placement that makes a network observable, as an integer program."""
 
 import time
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import connected_components
 
 from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, as_positive, require
-from ssopt.errors import InputError, SolverError, SsoptWarning, listing
+from ssopt.errors import InputError, SolverError, listing, notice
 from ssopt.grid.network import Network, check_network
 from ssopt.linalg.rank import free_columns
 from ssopt.models.base import zero_injection_positions
@@ -56,6 +55,22 @@ def place_pmus(
     return sorted(net.bus_numbers[chosen].tolist())
 
 
+def pmus_to_see(net: Network, positions: Ints) -> list[int]:
+    """The buses of a few PMUs that see these positions. An auxiliary bus follows from the rest."""
+    real = ~net._live["auxiliary"].to_numpy()
+    sees = _sight(net)[positions[real[positions]]]
+    rows, options = LinearConstraint(sees, lb=1), {"time_limit": 10.0, "mip_rel_gap": 0.01}
+    ones = np.ones(net.n_buses)
+    x = milp(ones, constraints=rows, integrality=ones, bounds=Bounds(0, real), options=options).x
+    chosen = positions[real[positions]] if x is None else np.flatnonzero(x > 0.5)
+    return sorted(net.bus_numbers[chosen].tolist())
+
+
+def _sight(net: Network) -> Sparse:
+    """Which buses a PMU at each bus sees: its own and its neighbours."""
+    return (net._graph + sp.eye_array(net.n_buses)).sign().tocsr()
+
+
 class _Cover:
     """Each set of buses that zero injections alone leave open needs `depth` PMUs that see it.
 
@@ -65,7 +80,7 @@ class _Cover:
 
     def __init__(self, net: Network, zero: Ints, depth: int) -> None:
         self.net, self.depth = net, depth
-        self.sees = (net._graph + sp.eye_array(net.n_buses)).sign().tocsr()
+        self.sees = _sight(net)
         self.equations = self.sees[zero].tocsc()
         Y = net._admittances.bus[zero]
         self.kirchhoff = sp.block_array([[Y.real, -Y.imag], [Y.imag, Y.real]], format="csc")
@@ -93,11 +108,9 @@ class _Cover:
                 break
             self.sets += gaps
         if cost @ chosen > result.mip_dual_bound + 1e-6 * max(1.0, cost @ chosen):
-            warnings.warn(
+            notice(
                 f"Time ran out. The placement is observable and costs {cost @ chosen:g}; "
-                f"the cheapest costs at least {result.mip_dual_bound:.6g}.",
-                SsoptWarning,
-                stacklevel=3,
+                f"the cheapest costs at least {result.mip_dual_bound:.6g}."
             )
         return chosen
 

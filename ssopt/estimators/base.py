@@ -1,7 +1,6 @@
 """What all estimators share: taking in frames, and turning fits and failures into words."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, cast
@@ -10,7 +9,7 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive
 from ssopt.diagnostics.observability import Observability, unobservable_error
-from ssopt.errors import InputError, SolverError, SsoptWarning
+from ssopt.errors import InputError, SolverError, notice
 from ssopt.estimators import misfit
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
@@ -48,7 +47,7 @@ class Estimator:
     follow_rotation  turn past frames along with phasors that are off the nominal frequency
     """
 
-    _moving = False
+    arrival: str | None = None
 
     def __init__(
         self,
@@ -73,7 +72,7 @@ class Estimator:
         if extend is not None and not callable(extend):
             raise InputError("extend must be a function of one argument, the Statement.")
         if solver is None:
-            solver = default_solver(model, loss, extend is not None, self._moving)
+            solver = default_solver(model, loss, extend is not None, self.arrival is not None)
         self.solver = make_solver(solver, solver_options)
         self._assembler = Assembler(model, state_limits(model, bounds, constraints), extend)
         self._assembler.tiled(loss, 1)
@@ -122,13 +121,15 @@ class Estimator:
         estimate._record(self, session, time.perf_counter() - began)
         return estimate
 
-    def run(self, z: Any, *, error_bars: bool = False, resume: bool = False) -> Result:
+    def run(
+        self, z: Any, *, error_bars: bool = False, resume: bool = False, progress: bool = False
+    ) -> Result:
         """Estimate every frame of an array, or of `Measurements`, whose times give the gaps.
 
         It starts afresh, unless it is to `resume` after earlier frames. A frame that fails gets
         NaN and its reason in `result.failures`, with one warning for all of them.
         """
-        return run_frames(self, z, error_bars, resume)
+        return run_frames(self, z, error_bars, resume, progress)
 
     def program(self, z: Any, gap: float = 1.0) -> Program:
         """The program that `step` would solve first. The estimator is left as it is."""
@@ -205,7 +206,7 @@ class Estimator:
             self._warm = False
             try:
                 fit = minimiser.minimise(window, opening, warm=True)
-                if not self._absurd(fit):
+                if not misfit.is_absurd(fit):
                     self._warm = True
                     return fit
             except (SolverError, RankError):
@@ -226,26 +227,14 @@ class Estimator:
                 f"Gauss-Newton failed after {len(error.history)} iterations, with a last step of "
                 f"{last:.2g}. {error} {misfit.describe(self.model, z, error.x[-window.n :])}"
             ) from None
-        self._warm = not self._absurd(fit)
+        self._warm = not misfit.is_absurd(fit)
         return fit
-
-    def _absurd(self, fit: Fit) -> bool:
-        r = fit.residual[fit.program.terms[0].weights > 0]
-        return misfit.is_absurd(r, self.model.n_states, type(self.loss) is not Quadratic)
 
     def _warn_if_absurd(self, fit: Fit) -> None:
         """Once, since finding the cause takes several more fits."""
-        if self._warned or not self._absurd(fit):
-            return
-        self._warned, window = True, fit.window
-        r = fit.residual[fit.program.terms[0].weights > 0]
-        warnings.warn(
-            f"The fit converged, but its squared residuals sum to {r @ r:.3g} on about "
-            f"{max(len(r) - window.n, 0)} degrees of freedom. "
-            + misfit.describe(self.model, window.frames[-1].z, fit.solution.x[-window.n :]),
-            SsoptWarning,
-            stacklevel=4,
-        )
+        if not self._warned and self.model.net is not None and misfit.is_absurd(fit):
+            self._warned = True
+            notice(misfit.complaint(fit))
 
     def _analyse(self, window: Window) -> Observability:
         present = ~np.isnan([frame.z for frame in window.frames]).all(axis=0)

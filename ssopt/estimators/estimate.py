@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask
 from ssopt.diagnostics.residuals import ChiSquare, chi_square
-from ssopt.errors import InputError
+from ssopt.errors import InputError, SsoptError
 from ssopt.estimators import uncertainty
 from ssopt.estimators.fit import Fit
 from ssopt.formulation.losses import Quadratic
@@ -46,9 +46,12 @@ class Estimate:
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name
+    solver       the solver's name
+    arrival      a moving horizon's arrival cost, "exact" or "sparse"; otherwise None
     """
 
     solver: str
+    arrival: str | None
     iterations: int
     setup_time: float
     solve_time: float
@@ -72,6 +75,7 @@ class Estimate:
 
     def _record(self, estimator: "Estimator", session: "Session", seconds: float) -> None:
         self.solver, self.iterations = estimator.solver.name, session.iterations
+        self.arrival = estimator.arrival
         self.setup_time, self.solve_time = session.setup_time, seconds - session.setup_time
 
     @cached_property
@@ -112,14 +116,20 @@ class Estimate:
 
     def chi_square(self, confidence: float = 0.95) -> ChiSquare:
         """Test a least-squares fit for bad data."""
-        fit = self._fit
-        if type(fit.program.terms[0].loss) is not Quadratic or fit.program.extension is not None:
-            raise InputError("The chi-square test is for plain least squares: use WLS or MHE.")
-        if fit.window.lead:
-            raise InputError("The chi-square test needs the exact arrival cost: arrival='exact'.")
-        corrected = sum(action.action == "corrected" for action in self._actions)
-        degrees = uncertainty.degrees_of_freedom(fit) - corrected
+        if (degrees := self._degrees_of_freedom()) is None:
+            raise InputError(
+                "The chi-square test is for plain least squares: WLS, or MHE with the exact "
+                "arrival cost."
+            )
         return chi_square(2 * self.objective, degrees, confidence)
+
+    def _degrees_of_freedom(self) -> int | None:
+        fit = self._fit
+        plain = type(fit.program.terms[0].loss) is Quadratic and fit.program.extension is None
+        if not plain or fit.window.lead:
+            return None
+        corrected = sum(action.action == "corrected" for action in self._actions)
+        return uncertainty.degrees_of_freedom(fit) - corrected
 
     @cached_property
     def std(self) -> Floats:
@@ -135,6 +145,12 @@ class Estimate:
         vm, va = uncertainty.deviations(self._fit, rows).reshape(2, -1)
         table = model.net._bus_table(vm_std=vm, va_std=np.degrees(va))
         return table.mask(self.voltages.isna().to_numpy())
+
+    def _error_bars_if_known(self) -> pd.DataFrame | None:
+        try:
+            return self.error_bars
+        except SsoptError:
+            return None
 
     @cached_property
     def injections(self) -> pd.DataFrame:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssopt.arrays import Floats, Mask
-from ssopt.errors import SolverError
+from ssopt.errors import SolverError, listing
+from ssopt.estimators.fit import Fit
 from ssopt.estimators.minimiser import Minimiser
 from ssopt.estimators.window import QUADRATIC, Assembler, Frame, Window
+from ssopt.formulation.losses import Quadratic
 from ssopt.linalg.factor import RankError
 from ssopt.models.base import GridModel, Model
 from ssopt.models.meters import AT_BUS
@@ -15,17 +17,39 @@ from ssopt.solvers.direct import Direct
 from ssopt.solvers.session import Session
 
 
-def is_absurd(r: Floats, states: int, robust: bool) -> bool:
-    """Whether these residuals, in sigmas, are far beyond noise and a few gross errors."""
-    if robust:
-        return bool(np.count_nonzero(np.abs(r) > 10) > max(3, 0.1 * len(r)))
-    return bool(r @ r > 10 * max(len(r) - states, 0) + 100)
+def is_absurd(fit: Fit) -> bool:
+    """Whether the residuals are far beyond noise and, for a robust loss, a few gross errors."""
+    term, states = fit.program.terms[0], fit.window.n
+    if type(term.loss) is not Quadratic:
+        wild = np.count_nonzero(np.abs(fit.residual) * term.weights > 10)
+        return bool(wild > 3 and wild > 0.1 * np.count_nonzero(term.weights))
+    if fit.check.objective < 50 + max(len(term.b) - states, 0):  # the usual case, at no cost
+        return False
+    squares, degrees = _squares(fit)
+    return squares > 10 * degrees + 100
+
+
+def _squares(fit: Fit) -> tuple[float, int]:
+    r = fit.residual[fit.program.terms[0].weights > 0]
+    return float(r @ r), max(len(r) - fit.window.n, 0)
+
+
+def complaint(fit: Fit) -> str:
+    window, (squares, degrees) = fit.window, _squares(fit)
+    past = window.frames[-1].time > 0 and (window.arrival is not None or len(window.frames) > 1)
+    sudden = " The state may also have changed faster than the window allows."
+    return (
+        f"The fit converged, but its squared residuals sum to {squares:.3g} on about {degrees} "
+        f"degrees of freedom. {describe(window.model, window.frames[-1].z, fit.solution.x[-window.n :])}"
+        + sudden
+        * past
+    )
 
 
 def describe(model: Model, z: Floats, x: Floats) -> str:
     """The largest residuals at x, and a likely cause if one shows."""
     r = np.nan_to_num(model.residual(z, x) / model.sigma)
-    worst = ", ".join(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
+    worst = listing(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
     text = f"The largest residuals, in sigmas: {worst}."
     if isinstance(model, GridModel):
         typical = _typical(r, z)

@@ -1,6 +1,7 @@
 """Moving-horizon estimators: equations (12) to (17) of Chen (2017)."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -38,8 +39,6 @@ class MHE(Estimator):
 
     See `Estimator` for the other options.
     """
-
-    _moving = True
 
     def __init__(
         self,
@@ -162,8 +161,7 @@ class MHE(Estimator):
                 fit = self._review(fit)
         except RankError as error:
             raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
-        if not self.model.linear:
-            self._warn_if_absurd(fit)
+        self._warn_if_absurd(fit)
         return Estimate(fit, free)
 
     def _review(self, fit: Fit) -> Fit:
@@ -188,7 +186,7 @@ class MHE(Estimator):
         ):
             return fit
         arrival = vague
-        for frame, later in zip(settled, settled[1:], strict=False):
+        for frame, later in pairwise(settled):
             arrival = self._absorb(arrival, frame, later.time - frame.time)
         self._arrival, self._held, self._frames = arrival, 1, (settled[-1],)
         self._restarted_at = settled[-1]

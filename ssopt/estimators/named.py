@@ -30,7 +30,7 @@ NAMES = tuple(_ESTIMATORS)
 
 
 def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
-    """The named estimator with its class's options, and `thresholds` for its loss: (a,) or (a, b, r)."""
+    """The named estimator. It takes its class's options, and `thresholds`: [a] or [a, b, r]."""
     if not isinstance(name, str) or name.lower() not in _ESTIMATORS:
         raise unknown("estimator", name, NAMES)
     kind, loss = _ESTIMATORS[name.lower()]

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, as_sparse, compact, require
+from ssopt.arrays import Floats, as_sparse, compact, limits, require
 from ssopt.errors import InputError, unknown
 from ssopt.formulation.losses import Absolute, Chebyshev, Loss, Quadratic
 from ssopt.formulation.program import Constraints
 from ssopt.models.base import GridModel, Model
-from ssopt.models.bounds import limits, state_bounds
+from ssopt.models.bounds import state_bounds
 from ssopt.solvers.base import Solver
 
 if TYPE_CHECKING:

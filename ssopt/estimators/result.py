@@ -1,7 +1,6 @@
 """Many frames: running them, and their answers."""
 
 import time
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
@@ -9,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from ssopt.arrays import Floats, as_floats
-from ssopt.errors import InputError, SolverError, SsoptWarning, UnobservableError, listing
+from ssopt.arrays import Floats, Mask, as_floats
+from ssopt.errors import InputError, SolverError, UnobservableError, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
-from ssopt.models.base import GridModel, Model
+from ssopt.models.base import GridModel, Model, grid_model
+from ssopt.models.flows import flows
 from ssopt.models.measurements import Measurements
+from ssopt.progress import tracked
 
 if TYPE_CHECKING:
     from ssopt.estimators.base import Estimator
@@ -38,6 +40,7 @@ class Result:
     weights    frames by meters
     seconds    each frame's wall time
     variables  by frame, the values of an extension's variables
+    last       the `Estimate` of the last frame that was solved
     """
 
     model: Model
@@ -45,6 +48,8 @@ class Result:
     x: Floats
     weights: Floats
     seconds: Floats
+    _missing: Mask
+    last: Estimate | None = None
     failures: dict[int, str] = field(default_factory=dict)
     variables: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
     _evidence: dict[int, tuple[Any, ...]] = field(default_factory=dict)
@@ -56,7 +61,11 @@ class Result:
             on_grid = isinstance(self.model, GridModel)
             self._error_bars[k] = estimate.error_bars if on_grid else estimate.std[:, None]
         self.x[k], self.weights[k] = estimate.x, estimate.weights
-        self._evidence[k] = tuple(getattr(estimate, name) for name in _EVIDENCE)
+        self._evidence[k] = (
+            *(getattr(estimate, name) for name in _EVIDENCE),
+            estimate._degrees_of_freedom(),
+        )
+        self.last = estimate
         self._suspects += [(k, *row) for row in estimate._suspects()]
         if estimate.variables:
             self.variables[k] = estimate.variables
@@ -69,10 +78,21 @@ class Result:
 
     @cached_property
     def frames(self) -> pd.DataFrame:
-        """Each frame's status, objective, violation, optimality, iterations and times."""
-        failed = ("failed", *[np.nan] * (len(_EVIDENCE) - 1))
+        """Each frame's evidence, as in `Estimate`, and the `p_value` of its chi-square test."""
+        failed = ("failed", *[np.nan] * len(_EVIDENCE))
         rows = [self._evidence.get(k, failed) for k in range(len(self.x))]
-        return pd.DataFrame(rows, self._labels, list(_EVIDENCE))
+        table = pd.DataFrame(rows, self._labels, [*_EVIDENCE, "degrees"])
+        degrees = table.pop("degrees").to_numpy(dtype=float)
+        squares = 2 * table["objective"].to_numpy(dtype=float)
+        return table.assign(p_value=np.where(degrees > 0, chdtrc(degrees, squares), np.nan))
+
+    @property
+    def flows(self) -> pd.DataFrame:
+        """Every frame's `Estimate.flows`."""
+        model = grid_model(self.model)
+        table = pd.concat([flows(model, x) for x in self.x], ignore_index=True)
+        table.insert(0, self._labels.name, self._labels.repeat(len(table) // len(self.x)))
+        return table
 
     @cached_property
     def suspects(self) -> pd.DataFrame:
@@ -130,7 +150,9 @@ def _gaps(elapsed: Floats | None, frames: int) -> Floats:
     return np.r_[1.0, np.where((np.abs(gaps - whole) < 0.1) & (whole > 0), whole, gaps)]
 
 
-def run_frames(estimator: "Estimator", data: Any, error_bars: bool, resume: bool) -> Result:
+def run_frames(
+    estimator: "Estimator", data: Any, error_bars: bool, resume: bool, progress: bool
+) -> Result:
     model = estimator.model
     if not isinstance(data, Measurements):
         data = Measurements(None, as_floats(data, "z"))
@@ -145,12 +167,12 @@ def run_frames(estimator: "Estimator", data: Any, error_bars: bool, resume: bool
         estimator.reset()
     frames = len(z)
     x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
-    result = Result(model, data.time, x, weights, np.zeros(frames))
+    result = Result(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
     if error_bars:
         shape = (model.n_states, 1) if model.net is None else (len(model.net._reported), 2)
         result._error_bars = np.full((frames, *shape), np.nan)
 
-    for k, gap in enumerate(_gaps(data.elapsed, frames).tolist()):
+    for k, gap in enumerate(tracked(_gaps(data.elapsed, frames).tolist(), "Frames", progress)):
         began = time.perf_counter()
         try:
             estimator._readings(z[k])
@@ -177,9 +199,10 @@ def _warn(result: Result) -> None:
         first, reason = next(iter(result.failures.items()))
         notes.append(
             f"{len(result.failures)} of {len(labels)} frames failed and are NaN ({labels.name} "
-            f"{listing(labels[list(result.failures)], 5)}). At {labels.name} {labels[first]}: {reason}"
+            f"{listing(labels[list(result.failures)], 5)}). At {labels.name} "
+            f"{listing([labels[first]])}: {reason}"
         )
     if cut := sum(row[0] == "iteration limit" for row in result._evidence.values()):
         notes.append(f"In {cut} of {len(labels)} frames, re-weighting reached max_iterations.")
     if notes:
-        warnings.warn(" ".join(notes), SsoptWarning, stacklevel=4)
+        notice(" ".join(notes))

@@ -59,8 +59,7 @@ class MEstimator(Estimator):
         keep = max(1, self.window - 1)
         self._frames = (*self._frames, Frame(z, now, estimate._x, rows))[-keep:]
         self._counts = (*self._counts, self._count)[-keep:]
-        if not self.model.linear:
-            self._warn_if_absurd(estimate._fit)
+        self._warn_if_absurd(estimate._fit)
         return estimate
 
     def _finish(self, fit: Fit, free: Mask | None) -> Estimate:

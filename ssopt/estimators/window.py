@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -145,7 +146,7 @@ class Window:
         stack, process, terms = self.assembler.stack, arrival.process, []
         if (links := self.states - 1) > 0:
             times = [arrival.time] * self.lead + [frame.time for frame in self.frames]
-            gaps = [later - earlier for earlier, later in zip(times, times[1:], strict=False)]
+            gaps = [later - earlier for earlier, later in pairwise(times)]
             A = stack(
                 "process", [process.link] * links, range(0, links * self.n, self.n), self.size
             )

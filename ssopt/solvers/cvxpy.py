@@ -38,8 +38,9 @@ class CVXPY(SystemSolver):
 
     def __init__(self, solver: str = "CLARABEL", **options: Any) -> None:
         self._solver = solver.upper()
-        if self._solver != "CLARABEL" and self._solver not in installed():
-            raise unknown("or not installed cvxpy solver", solver, installed())
+        # This imports cvxpy, so that the first frame's time is not mostly that.
+        if self._solver not in installed():
+            raise unknown("or uninstalled cvxpy solver", solver, installed())
         self.name = "cvxpy" if self._solver == "CLARABEL" else f"cvxpy:{self._solver}"
         self._given, self._options = options, _TIGHTER.get(self._solver, {}) | options
 

@@ -25,6 +25,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
 
 
 def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) -> Solver:
+    """The named solver with these options, to give to an estimator or to `compare`."""
     if isinstance(solver, Solver):
         if options:
             raise InputError("solver_options go with a solver's name, not with a solver object.")

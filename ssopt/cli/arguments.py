@@ -1,0 +1,170 @@
+"""The arguments that several commands take, and what they turn into."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ssopt.cli.output import say
+from ssopt.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from ssopt.grid.network import Network
+    from ssopt.models.base import GridModel
+    from ssopt.models.measurements import Measurements
+    from ssopt.models.meters import Meters
+
+Case = Annotated[
+    str,
+    typer.Argument(
+        metavar="CASE",
+        help="ieee14, ieee30, ieee57, ieee118, ieee300, a MATPOWER case's name, a .m or .mat "
+        "file, a folder of CSV tables, or a pandapower .json file.",
+    ),
+]
+Readings = Annotated[
+    Path,
+    typer.Argument(
+        metavar="MEASUREMENTS", help="A CSV, TSV, xlsx or Parquet table, or a pandapower file."
+    ),
+]
+EstimatorName = Annotated[
+    str,
+    typer.Option(
+        "--estimator",
+        "-e",
+        metavar="NAME",
+        help="wls, lav, chebyshev, huber or ql, qc, sr, hampel or ms, shgm, mhe, rmhe, kalman.",
+    ),
+]
+ModelName = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|pmu|dc|ac", help="auto is pmu if all readings are phasors, and else ac."
+    ),
+]
+WindowLength = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Frames in the window.", show_default="1; 3 for mhe and rmhe"),
+]
+MeterTable = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="What each column of a wide table is.")
+]
+ZeroInjection = Annotated[
+    str | None,
+    typer.Option(
+        metavar="auto|7,9",
+        help="Buses that inject exactly nothing; auto takes those with no load or generator.",
+    ),
+]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")
+]
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Write a .csv, .tsv, .xlsx or .parquet."),
+]
+DayFirst = Annotated[
+    bool | None,
+    typer.Option("--dayfirst/--monthfirst", help="How to read a date such as 01/02/2024."),
+]
+Decimal = Annotated[
+    str | None, typer.Option(metavar=".|,", help="The decimal mark, if the table leaves it open.")
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The code page of a table that is not Unicode.")
+]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The workbook's sheet.")]
+Pmus = Annotated[
+    str | None,
+    typer.Option(
+        metavar="2,4,6|optimal|all",
+        help="The buses with a PMU.",
+        show_default="optimal, unless --scada",
+    ),
+]
+Scada = Annotated[
+    bool, typer.Option("--scada", help="Read all magnitudes, injections and from-end flows.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The random seed.")]
+Outliers = Annotated[
+    float, typer.Option(metavar="SHARE", help="The share of readings with ten times the noise.")
+]
+
+
+def numbers(text: str | None, flag: str, kind: type = int) -> list[Any]:
+    """A list such as 2,4,6."""
+    try:
+        return [kind(word) for word in (text or "").replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between them, not {text!r}.") from None
+
+
+def settings(items: Iterable[str] | None, flag: str) -> dict[str, Any]:
+    """KEY=VALUE pairs. A value that reads as a number, true or false is one."""
+    result = {}
+    for item in items or ():
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"{flag} takes KEY=VALUE, not {item!r}.")
+        try:
+            result[key.strip()] = json.loads(value.lower())
+        except ValueError:
+            result[key.strip()] = value
+    return result
+
+
+def zero_injection_buses(text: str | None) -> bool | list[int]:
+    return True if text == "auto" else numbers(text, "--zero-injection") or False
+
+
+def planned_meters(net: "Network", pmus: str | None, scada: bool) -> "Meters":
+    from ssopt import place_pmus, pmu_meters, scada_meters
+
+    if pmus is None and scada:
+        return scada_meters(net)
+    if pmus in (None, "optimal"):
+        meters = pmu_meters(net, place_pmus(net))
+    else:
+        meters = pmu_meters(net, None if pmus == "all" else numbers(pmus, "--pmus"))
+    return scada_meters(net) + meters if scada else meters
+
+
+def modelled(
+    net: "Network", data: "Measurements", name: str, zero_injection: str | None = None
+) -> tuple["GridModel", "Measurements"]:
+    """The named model of these readings, and those of them that it can use."""
+    from dataclasses import replace
+
+    from ssopt import ACModel, DCModel, PMUModel
+    from ssopt.models.dc import DC_TYPES
+    from ssopt.models.pmu import all_phasors
+
+    kinds: dict[str, Any] = {"pmu": PMUModel, "dc": DCModel, "ac": ACModel}
+    meters, name = data.meters, name.lower()
+    assert meters is not None
+    if name == "auto":
+        name = "pmu" if all_phasors(net, meters) else "ac"
+    if name not in kinds:
+        raise unknown("model", name, ["auto", *kinds])
+    if name == "dc" and not (used := meters.of_type(*DC_TYPES)).all():
+        if not used.any():
+            raise InputError("The DC model reads only p and va, and there are no such readings.")
+        say(f"The DC model reads only p and va: {(~used).sum()} other meters are left out.")
+        data = replace(data, meters=meters[used], z=data.z[:, used])
+    return kinds[name](net, data.meters, zero_injection=zero_injection_buses(zero_injection)), data
+
+
+def check_paths(
+    tables: Iterable[Path | None], plot: Path | None, cases: Iterable[str], *inputs: Path | None
+) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    from ssopt.io.cases import case_file
+    from ssopt.io.files import check_outputs
+    from ssopt.plots.style import check_format
+
+    if plot is not None:
+        check_format(plot)
+    check_outputs([*tables, plot], [*map(case_file, cases), *inputs])

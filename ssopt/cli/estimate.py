@@ -1,0 +1,201 @@
+"""`ssopt estimate`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ssopt.cli import arguments as given
+from ssopt.cli.output import count, deliver, neat, say
+from ssopt.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ssopt.estimators.base import Estimator
+    from ssopt.estimators.result import Result
+
+_VOLTAGES = {"vm": ".5f", "va": ".4f", "vm_std": ".5f", "va_std": ".4f"}
+_SUSPECTS = {"reading": ".5g", "fitted": ".5g", "normalised_residual": ".2f", "weight": ".2f"}
+_LISTED = 20
+
+
+def estimate(
+    case: given.Case,
+    measurements: given.Readings,
+    estimator: given.EstimatorName = "wls",
+    model: given.ModelName = "auto",
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="osqp, highs, direct (the fastest), cvxpy, cvxpy:NAME, admm, qr or svd.",
+            show_default="by estimator and model",
+        ),
+    ] = None,
+    solver_option: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A solver's option. Repeatable.")
+    ] = None,
+    window: given.WindowLength = None,
+    thresholds: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A[,B,R]", help="The loss's thresholds in sigmas.", show_default="3,4,5"
+        ),
+    ] = None,
+    q: Annotated[
+        float | None,
+        typer.Option(
+            "--q",
+            metavar="VARIANCE",
+            help="How far the state moves in a frame, for mhe, rmhe and kalman.",
+            show_default="1e-6",
+        ),
+    ] = None,
+    bad_data: Annotated[
+        bool,
+        typer.Option(
+            "--bad-data",
+            help="With wls, remove readings by their normalised residuals. List every suspect.",
+        ),
+    ] = False,
+    confidence: Annotated[
+        float, typer.Option(metavar="LEVEL", help="Of the chi-square test.")
+    ] = 0.99,
+    zero_injection: given.ZeroInjection = None,
+    start: Annotated[
+        str, typer.Option(metavar="linear|flat", help="Where Gauss-Newton starts.")
+    ] = "linear",
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Estimate what is observable; leave the rest empty.")
+    ] = False,
+    error_bars: Annotated[
+        bool, typer.Option("--error-bars", help="Add the standard deviations vm_std and va_std.")
+    ] = False,
+    meters: given.MeterTable = None,
+    output: given.Output = None,
+    suspects: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the suspect readings.")
+    ] = None,
+    flows: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the branch flows, in per unit.")
+    ] = None,
+    plot: given.Plot = None,
+    dayfirst: given.DayFirst = None,
+    decimal: given.Decimal = None,
+    encoding: given.Encoding = None,
+    sheet: given.Sheet = None,
+) -> None:
+    """Estimate bus voltages from a table of readings.
+
+    The columns are time (if the input has it), bus, vm in per unit and va in degrees. The figure
+    is the last frame's voltage profile.
+
+    Example: ssopt estimate ieee14 readings.csv --estimator hampel -o voltages.csv
+    """
+    import ssopt
+    from ssopt.io.results import write_table
+    from ssopt.plots.style import save_figure
+
+    if not 0 < confidence < 1:
+        raise InputError(f"--confidence must lie between 0 and 1, not {confidence:g}.")
+    if bad_data and estimator.lower() in ("mhe", "kalman"):
+        raise InputError(f"{estimator} cannot act on bad data. Use rmhe, or wls with --bad-data.")
+    given.check_paths([output, suspects, flows], plot, [case], measurements, meters)
+    net = ssopt.load_case(case)
+    data = ssopt.read_measurements(
+        measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
+        sheet=sheet,
+    )  # fmt: skip
+    grid, data = given.modelled(net, data, model, zero_injection)
+    options: dict[str, Any] = {
+        "solver": solver,
+        "solver_options": given.settings(solver_option, "--solver-option"),
+        "window": window,
+        "thresholds": given.numbers(thresholds, "--thresholds", float) or None,
+        "Q": q,
+        "bad_data": True if bad_data and estimator.lower() == "wls" else None,
+        "start": start,
+        "unobservable": "nan" if partial else None,
+    }
+    chosen = ssopt.make_estimator(
+        estimator, grid, **{name: value for name, value in options.items() if value is not None}
+    )
+    result = chosen.run(data, error_bars=error_bars, progress=sys.stderr.isatty())
+    if len(result.failures) == len(result.x):
+        raise typer.Exit(3)
+
+    def tidy(table: "pd.DataFrame") -> "pd.DataFrame":
+        return table.drop(columns="frame") if data.time is None and len(data.z) == 1 else table
+
+    deliver(tidy(result.to_frame()), output, _VOLTAGES)
+    found = tidy(_in_degrees(result))
+    if suspects is not None:
+        write_table(found, suspects)
+    if flows is not None:
+        write_table(tidy(result.flows), flows)
+    if plot is not None:
+        save_figure(ssopt.plots.voltage_profile(result), plot)
+    _summarise(estimator, chosen, result, confidence, bad_data)
+    _list(found, bad_data)
+    if result.failures:
+        raise typer.Exit(3)
+
+
+def _in_degrees(result: "Result") -> "pd.DataFrame":
+    """The suspects, with angles as tables have them."""
+    import numpy as np
+
+    from ssopt.models.meters import ANGLE_TYPES
+
+    table, meters = result.suspects.copy(), result.model.meters
+    assert meters is not None
+    scale = np.where(meters.of_type(*ANGLE_TYPES), 180 / np.pi, 1.0)
+    for name in ("reading", "fitted"):
+        table[name] = table[name] * scale[table["meter"].to_numpy(dtype=int)]
+    return table.drop(columns="meter").rename(columns={"name": "meter"})
+
+
+def _summarise(
+    name: str, estimator: "Estimator", result: "Result", confidence: float, cleaned: bool
+) -> None:
+    import numpy as np
+
+    model, frames = result.model, result.frames
+    arrival = estimator.arrival
+    say(
+        f"{name.lower()} on the {type(model).__name__.removesuffix('Model')} model, solver "
+        f"{estimator.solver.name}{f', {arrival} arrival cost' if arrival else ''}: "
+        f"{count(len(frames), 'frame')} of {count(model.n_meters, 'meter')}, "
+        f"{1e3 * np.median(result.seconds):.3g} ms a frame."
+    )
+    if restarts := int((frames["status"] == "restarted").sum()):
+        say(f"The past no longer fitted, and was dropped, in {count(restarts, 'frame')}.")
+    solved = np.delete(result.x, list(result.failures), axis=0)
+    if lost := int(np.isnan(solved).any(axis=1).sum()):
+        say(f"Unobservable buses are left empty in {count(lost, 'frame')}.")
+    tested = frames["p_value"].dropna()
+    if len(tested) and not cleaned:
+        failed = int((tested < 1 - confidence).sum())
+        # Over many frames some fail by chance, and that is no reason to look for bad data.
+        clear = tested.min() * len(tested) < 1 - confidence
+        say(
+            f"The chi-square test at {100 * confidence:g}% "
+            + (f"fails in {failed} of {count(len(tested), 'frame')}." if failed else "passes.")
+            + " Try --bad-data, or a robust estimator such as hampel or rmhe." * bool(clear)
+        )
+
+
+def _list(suspects: "pd.DataFrame", in_full: bool) -> None:
+    if not len(suspects):
+        if in_full:
+            say("No reading is suspect.")
+        return
+    cut = not in_full and len(suspects) > _LISTED
+    shown = suspects.nlargest(_LISTED, "normalised_residual").sort_index() if cut else suspects
+    if not shown["indistinguishable_from"].any():
+        shown = shown.drop(columns="indistinguishable_from")
+    rest = f"; the worst {_LISTED} (--bad-data lists all)" if cut else ""
+    say(f"{count(len(suspects), 'suspect reading')}, in per unit and degrees{rest}:")
+    say(neat(shown, _SUSPECTS))

@@ -1,0 +1,93 @@
+"""A network's graph, laid out so that distance on the page follows distance in branches."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from ssopt.arrays import Floats, Sparse
+from ssopt.grid.network import Network, check_network
+from ssopt.plots.style import BLUE, RED, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PIVOTS = 300
+_LABELLED = 120
+
+
+def network(net: Network, pmus: Iterable[int] = (), unobservable: Iterable[int] = ()) -> "Figure":
+    """The buses and branches, with PMUs and unobservable buses marked. It is not a map."""
+    from matplotlib.collections import LineCollection
+
+    check_network(net)
+    n, xy = net.n_buses, _layout(net)
+    measured, lost = (np.isin(np.arange(n), net.positions(list(b))) for b in (pmus, unobservable))
+    figure, ax = new_figure(size=(6.4, 4.6) if n <= 60 else (8.0, 6.0))
+    ends = np.stack([xy[end[net._closed]] for end in net._ends], axis=1)
+    ax.add_collection(
+        LineCollection(list(ends), colors="0.6", linewidths=min(1, 15 / n**0.5), zorder=1)
+    )
+    size = float(np.clip(110 / n**0.5, 9.5, 17)) if n <= _LABELLED else max(1.2, 80 / n**0.5)
+    for chosen, marker, colour, label in (
+        (~measured & ~lost, "o", "white" if n <= _LABELLED else "0.6", "Bus"),
+        (measured & ~lost, "s", BLUE, "PMU"),
+        (lost & ~measured, "o", RED, "Unobservable"),
+        (lost & measured, "s", RED, "PMU, yet unobservable"),
+    ):
+        if chosen.any():
+            ax.plot(
+                *xy[chosen].T, marker, ms=size, mfc=colour, mec="0.25", mew=size / 25, label=label
+            )
+    if n <= _LABELLED:
+        for k, bus in enumerate(net.bus_numbers):
+            ax.text(*xy[k], str(bus), ha="center", va="center_baseline", in_layout=False,
+                    color="white" if measured[k] or lost[k] else "black",
+                    fontsize=size * min(0.52, 1.4 / len(str(bus))))  # fmt: skip
+    ax.margins(0.03)
+    ax.set_axis_off()
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=8 / size)
+    return figure
+
+
+def _layout(net: Network) -> Floats:
+    """Islands are tied to the largest by their references, only to be placed beside it."""
+    roots, n = net._references, net.n_buses
+    hub = np.full(len(roots), roots[np.bincount(net._island).argmax()])
+    graph = net._graph.sign() + sp.csr_array((3.0 * (roots != hub), (hub, roots)), shape=(n, n))
+    graph.eliminate_zeros()
+    xy = _stress_layout(graph) if n > 2 else np.column_stack([np.arange(n), np.zeros(n)])
+    xy = xy - xy.mean(axis=0)
+    return np.asarray(xy @ np.linalg.eigh(xy.T @ xy)[1][:, ::-1])
+
+
+def _stress_layout(graph: Sparse) -> Floats:
+    """Pivot MDS (Brandes and Pich, 2006), then stress majorisation on pivots and branches."""
+    n = graph.shape[0]
+    rng = np.random.default_rng(0)
+    pivots = rng.permutation(n)[: min(_PIVOTS, max(30, 1_000_000 // n))]
+    distance = dijkstra(graph, directed=False, indices=pivots).T
+    centred = distance**2 - (distance**2).mean(axis=0)
+    centred -= centred.mean(axis=1, keepdims=True)
+    xy = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
+    z = xy[:, 0] + 1j * xy[:, 1]
+    z *= distance.mean() / np.abs(z[:, None] - z[pivots]).mean()
+    z += 0.1 * np.exp(2j * np.pi * rng.random(n))  # twins would otherwise stay on one spot
+
+    links = (graph + graph.T).tocoo()
+    i = np.r_[np.repeat(np.arange(n), len(pivots)), links.row]
+    j = np.r_[np.tile(pivots, n), links.col]
+    wanted = np.r_[distance.ravel(), links.data]
+    weight = np.where(wanted > 0, np.maximum(wanted, 1) ** -2.0, 0)
+    weight[: distance.size] *= np.minimum(n / len(pivots), np.maximum(distance.ravel(), 1))
+    total = np.bincount(i, weight, n)
+    for _ in range(int(np.clip(3e7 / len(i), 20, 400))):
+        apart = z[i] - z[j]
+        target = weight * (z[j] + wanted * apart / np.maximum(np.abs(apart), 1e-9))
+        z = (
+            0.2 * z
+            + 0.8 * (np.bincount(i, target.real, n) + 1j * np.bincount(i, target.imag, n)) / total
+        )
+    return np.column_stack([z.real, z.imag])
