@@ -6,7 +6,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,7 +20,9 @@ from ssopt.io.text import option
 
 Cells: TypeAlias = Any  # an Arrow column of trimmed text, numbers or times; an empty cell is null
 SHOWN = 10
-_MISSING = ["nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "\u2014", "\\n"]
+MAX_CELLS = 500_000_000
+_MISSING = ["nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "<na>", "null", "none"]
+_MISSING += ["-", "--", "\u2014", "\\n"]
 _PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _SPACED = r"^[+-]?\d{1,3}([ '\x{2019}\x{a0}\x{202f}\x{2009}]\d{3})+([.,]\d*)?$"
 # In these, M is a mark (a point or a comma) and O is the other one.
@@ -32,6 +34,16 @@ _GROUPED = r"^[+-]?[1-9]\d{0,2}(M\d{3})+(M\d{3}|O\d*)$"
 def key(header: str) -> str:
     """A header without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def word(cell: str) -> str:
+    """A type or unit as `key` gives it, but with the symbols that change its meaning, as in -P."""
+    plain = unicodedata.normalize("NFKC", cell).casefold()
+    return re.sub(r"[\s_.|()\[\]]+|(?<=\w)-(?=\w)", "", plain)
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or cell.lower() in _MISSING
 
 
 def notice(message: str) -> None:
@@ -64,6 +76,12 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def take(self, keep: Mask) -> "Table":
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        return replace(self, columns=[c.filter(mask) for c in self.columns], lines=self.lines[keep])
 
     def cell(self, row: int, column: int) -> str:
         return quote(self.columns[column][int(row)].as_py())
@@ -168,6 +186,11 @@ UNCLEAR = (
     "{} could have a decimal mark or a thousands separator. "
     f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}"
 )
+
+
+def check_cells(count: int, name: str) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells.")
 
 
 def report(faults: Sequence[str], total: int) -> InputError:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 import pyarrow as pa
 
 from ssopt.errors import InputError, listing
-from ssopt.io.cells import Table, empty, key, matches, notice, quote, report
+from ssopt.io.cells import Table, as_text, empty, key, matches, notice, quote, report
 from ssopt.io.text import option
 
 _SYNONYMS = {
@@ -32,11 +32,20 @@ _FIELDS = {key(word): f for f, words in _SYNONYMS.items() for word in [f, *words
 KNOWN = [*_FIELDS, *" ".join(_SECOND_CHOICES.values()).split()]
 _TIME_WITH_UNIT = r"(time|timestamp|datetime|t)(utc|gmt|local|s|sec|seconds|ms|us|ns|min|h)"
 _INDEX = r"(unnamed\d*|index|level0)?"
-_NO_READING = r"status|freq|rocof|dfdt|comment|remark|descr|stat$|hz$|^(notes?|id|no|row|f)$"
+STATUS = r"status|quality|valid|flag|stat$|inservice"
+_NO_READING = STATUS + r"|freq|rocof|dfdt|comment|remark|descr|hz$|^(notes?|id|no|row|f)$"
+# To ignore one of these would put a reading at the wrong place, or give it the wrong sign.
+_BRANCH_END = r"(branch|line|meas|measurement|meter)?(side|end|terminal|direction|sign)"
+_BRANCH = r"(branch|line|trafo|transformer)(id|no|num|number|idx|index)?"
 
 
 def _field(header: str) -> str:
     return "time" if re.fullmatch(_TIME_WITH_UNIT, key(header)) else _FIELDS.get(key(header), "")
+
+
+def holds_no_labels(header: str) -> bool:
+    """Whether this is a known column, none of whose cells can start with a # of its own."""
+    return _field(header) not in ("", "name") or key(header) in _SECOND_CHOICES["time"].split()
 
 
 def _find(table: Table, fields: Collection[str], free: list[int]) -> dict[str, int]:
@@ -105,6 +114,14 @@ def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
             )
         elif field in required:
             faults.append(f"{table.source} has no column {field!r}.")
+    placing = _BRANCH_END if "to_bus" in found else f"{_BRANCH_END}|{_BRANCH}"
+    faults += [
+        f"{table.source}, column {_headers(table, [j])}: a flow is placed by 'bus' and 'to_bus' "
+        "alone. It is read at 'bus', and is positive when it leaves there. Write the rows so, "
+        "then remove this column."
+        for j in others
+        if re.fullmatch(placing, key(table.headers[j]))
+    ]
     if any(field not in found for field in required):
         faults.append(f"Its columns are: {_headers(table, range(len(table.headers)))}.")
         if "value" in required and not found.keys() & {"type", "value"}:
@@ -113,6 +130,13 @@ def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
             )
     if faults:
         raise report(faults, len(faults))
+    if len(table) > 1:
+        texts = (as_text(cells[0].as_py()) or "" for cells in table.columns)
+        if not any(re.search(r"\d", text) for text in texts):
+            raise InputError(
+                f"{table.source}, {table.line(0)} has no numbers. If it is a second header, "
+                "delete it, and give each row's unit in a column 'unit'."
+            )
     if others:
         notice(f"{table.source}: ignored the column {_headers(table, others)}.")
     return found

@@ -10,12 +10,12 @@ import pandas as pd
 from ssopt.arrays import Floats, as_floats
 from ssopt.errors import InputError, listing
 from ssopt.grid.network import Network
-from ssopt.io import headers, units
+from ssopt.io import headers, pmu_exports, units
 from ssopt.io.cases import is_pandapower
-from ssopt.io.cells import Table, first_rows, quote
+from ssopt.io.cells import MAX_CELLS, Table, first_rows, quote
 from ssopt.io.meter_rows import assign_meters, check_phasors, read_rows
 from ssopt.io.results import write_table
-from ssopt.io.tables import MAX_CELLS, read_table
+from ssopt.io.tables import read_table
 from ssopt.io.times import Frames, read_frames
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import ANGLE_TYPES, Meters
@@ -59,11 +59,12 @@ def read_measurements(
     else:
         meters, scale = _named_meters(meters, net, options)
         table = read_table(source, meters.labels, sheet=sheet, **options)
-        data = _wide(table, meters, scale, dayfirst)
+        data = _wide(table, net, meters, scale, dayfirst)
     assert data.meters is not None
     if np.isnan(data.z).all():
         raise InputError(f"{table.source} has no readings: every value is empty.")
     units.check_voltages(data.meters, locate(net, data.meters), data.z, table.source)
+    pmu_exports.check_fillers(data.meters, data.z, table.source)
     return data
 
 
@@ -146,6 +147,7 @@ def _long(table: Table, net: Network, dayfirst: bool | None) -> Measurements:
     z[frames.of_row, meter] = rows.value
     if frames.count > 1:
         check_phasors(table, net, meters, z, meter)
+    pmu_exports.check_status(table, list(at.values()))
     return Measurements(meters, z, frames.time, frames.elapsed)
 
 
@@ -177,20 +179,22 @@ def _named_meters(source: Any, net: Network, options: dict[str, Any]) -> tuple[M
     return rows.meters(slice(None)), rows.scale
 
 
-def _wide(table: Table, meters: Meters, scale: Floats, dayfirst: bool | None) -> Measurements:
+def _wide(
+    table: Table, net: Network, meters: Meters, scale: Floats, dayfirst: bool | None
+) -> Measurements:
     columns, at = headers.wide_columns(table, meters.labels)
+    table = pmu_exports.without_subheaders(table, columns, net, meters, scale)
     frames = _frames(table, at, dayfirst)
     with np.errstate(over="ignore"):
         values = np.column_stack(table.numbers(*columns)) * scale
     for k in np.flatnonzero(np.isinf(values).any(axis=0)):
         table.fault(np.isinf(values[:, k]), columns[k], "{} is too large")
     if frames.time is None:
-        table.check()
-        return Measurements(meters, values)
-    z = np.full((frames.count, len(meters)), np.nan)
-    if frames.count == len(table):
-        z[frames.of_row] = values
+        z = values
+    elif frames.count == len(table):
+        z = values[np.argsort(frames.of_row)]
     else:  # each PMU may have a row of its own
+        z = np.full((frames.count, len(meters)), np.nan)
         read = ~np.isnan(values)
         again = read & (pd.DataFrame(read).groupby(frames.of_row).cumsum().to_numpy() > 1)
         why = "an earlier row has the time {} and the same meters; keep one, or give finer times"
@@ -198,4 +202,5 @@ def _wide(table: Table, meters: Meters, scale: Floats, dayfirst: bool | None) ->
         row, meter = np.nonzero(read)
         z[frames.of_row[row], meter] = values[read]
     table.check()
+    pmu_exports.check_status(table, columns)
     return Measurements(meters, z, frames.time, frames.elapsed)

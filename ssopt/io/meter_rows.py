@@ -10,12 +10,12 @@ from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import listing
 from ssopt.grid.network import Network
 from ssopt.io import units
-from ssopt.io.cells import Table, first_rows, group, key, notice, quote
+from ssopt.io.cells import Table, first_rows, group, key, notice, quote, word
 from ssopt.models.meters import AT_BUS, TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import locate
 
-_TYPES = {key(kind): kind for kind in TYPES} | {
+_TYPES = {word(kind): kind for kind in TYPES} | {
     **dict.fromkeys(("v", "vmag", "vmagnitude"), "vm"),
     **dict.fromkeys(("vang", "vangle", "theta"), "va"),
     **dict.fromkeys(("i", "imagnitude"), "im"),
@@ -95,8 +95,8 @@ def _describe(
         fault(values < least, field, "{} is negative")
         return np.where(bad | (values < least), blank, values).astype(np.int64)
 
-    codes, words = pd.factorize(columns["type"])
-    kind = np.array([_TYPES.get(key(word), "") for word in words])[codes]
+    codes, spellings = pd.factorize(columns["type"])
+    kind = np.array([_TYPES.get(word(spelling), "") for spelling in spellings])[codes]
     unknown = first[kind == ""]
     table.fault(unknown, at["type"], lambda row: _unknown_type(table.cell(row, at["type"])))
     sound &= kind != ""
@@ -175,7 +175,15 @@ def assign_meters(table: Table, rows: Rows, frame: Ints) -> tuple[Meters, Ints]:
     level[order] = np.cumsum(np.r_[0, np.diff(sigmas[order]) > 1e-9 * sigmas[order][1:]])
     meter = group(point, level[codes])
     if turn.any():
-        meter = group(meter, _turns(frame, meter))
+        repeat = _turns(frame, meter)
+        meter = group(meter, repeat)
+        if repeat.max() > 1:  # two alike are plain redundancy; more are often frames run together
+            row = int(repeat.argmax())
+            notice(
+                f"{table.source}: {quote(rows.points._label(point[row]))} has {repeat[row] + 1} "
+                f"rows in one frame (see {table.line(row)}), and each counts as a meter. If they "
+                "were read at different times, say when in a column 'time'. If not, name them."
+            )
     first = first_rows(meter)
     meters = rows.points[point[first]].with_sigma(sigma[first])
 

@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
@@ -20,10 +21,22 @@ _FORMULA = r"'*\s*[=+\-@]"  # with any apostrophes of its own, so that the guard
 _NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 _BATCH_CELLS = 1_000_000
+_OTHER_FORMATS = (
+    r"\.(xls[bm]?|ods|jsonl?|xml|html?|mat|np[yz]|h5|hdf5?|pkl|feather|gz|bz2|xz|zip|zst)"
+)
+
+
+def check_format(path: str | Path) -> None:
+    """Raise if this name promises a format that `write_table` cannot give."""
+    suffix = Path(path).suffix.lower()
+    if re.fullmatch(_OTHER_FORMATS, suffix):
+        raise InputError(f"Cannot write {path} as {suffix}. Use .csv, .tsv, .parquet or .xlsx.")
+    if suffix == ".xlsx":
+        import_extra("openpyxl", "excel", "Writing .xlsx")
 
 
 def write_table(frame: pd.DataFrame, destination: str | Path | TextIO) -> None:
-    """Write to a text stream, or to a .csv, .tsv, .parquet or .xlsx file; any other is CSV.
+    """Write a .tsv, .parquet or .xlsx file, or CSV to any other file or a text stream.
 
     The index is written only if it has a name. A file appears whole or not at all.
     """
@@ -33,6 +46,7 @@ def write_table(frame: pd.DataFrame, destination: str | Path | TextIO) -> None:
         for part in _delimited(frame, ","):
             destination.write(part)
         return
+    check_format(destination)
     suffix = Path(destination).suffix.lower()
     with atomic(destination) as scratch, open(scratch, "wb") as file:
         if suffix == ".xlsx":

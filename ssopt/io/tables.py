@@ -5,8 +5,6 @@ import io
 import itertools
 import os
 import re
-import warnings
-import zipfile
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
@@ -19,7 +17,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from ssopt.arrays import Ints
-from ssopt.errors import InputError, import_extra, listing
+from ssopt.errors import InputError
 from ssopt.io import text
 from ssopt.io.cells import (
     SHOWN,
@@ -27,19 +25,21 @@ from ssopt.io.cells import (
     Table,
     as_cells,
     as_text,
+    check_cells,
     empty,
     key,
     matches,
     notice,
-    quote,
     report,
     trim,
 )
+from ssopt.io.headers import holds_no_labels
 from ssopt.io.results import unguard
+from ssopt.io.titles import TITLE_LINES, check_title, score
+from ssopt.io.workbooks import read_workbook
 
-MAX_CELLS = 500_000_000
-_TITLE_LINES = 200
 _DELIMITERS = ",;\t|"
+_SHEET_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)$"
 
 
 def read_table(
@@ -60,7 +60,7 @@ def read_table(
         name = os.fspath(source)
         data = text.read_bytes(name)
         if data.startswith(b"PK\x03\x04"):
-            table = _from_workbook(data, name, keys, sheet)
+            table = read_workbook(data, name, keys, sheet)
         elif data.startswith(b"PAR1") and b"\0" in data:
             table = _from_parquet(data, name)
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -78,27 +78,31 @@ def read_table(
     return replace(_without_filler(table), decimal=decimal)
 
 
-def _score(cells: Iterable[Any], keys: Collection[str]) -> int:
-    texts = (as_text(cell) or "" for cell in cells)
-    return len({name for cell in texts if (name := key(cell) or cell.strip()) in keys})
-
-
 def _without_filler(table: Table) -> Table:
     """Drop empty rows, comments, and the repeated headers of files that were joined."""
     blank = np.ones(len(table), dtype=bool)
     repeated = blank.copy()
+    marked = ~blank
     for j, (header, cells) in enumerate(zip(table.headers, table.columns, strict=True)):
         worded = pa.types.is_string(cells.type)
+        if j == 0 and worded:
+            marked = np.asarray(pc.starts_with(cells, "#").fill_null(False))
         if blank.any():
-            comment = j == 0 and worded and np.asarray(pc.starts_with(cells, "#").fill_null(False))
-            blank &= empty(cells) | comment
+            blank &= empty(cells) | (marked if j == 0 else False)
         if repeated.any():
             repeated &= worded and np.asarray(pc.equal(cells, header).fill_null(not header))
     keep = ~(blank | repeated)
-    if keep.all():
-        return table
-    mask = pa.array(keep)
-    return replace(table, columns=[c.filter(mask) for c in table.columns], lines=table.lines[keep])
+    marked = marked & keep
+    if marked.any():
+        if holds_no_labels(table.headers[0]):
+            keep &= ~marked | matches(table.columns[0], _SHEET_ERROR)
+        elif (marked != keep).any():
+            row = int(marked.argmax())
+            notice(
+                f"{table.source}, {table.line(row)}: {table.cell(row, 0)} may be a label, so its "
+                "row was read. To leave a row out, delete it or empty its value."
+            )
+    return table.take(keep)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -110,28 +114,39 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _find_header(data: bytes, name: str, keys: Collection[str]) -> tuple[int, int, str]:
     """The header's line number, the offset at which it starts, and the delimiter."""
-    best, found, offset = (-1, False), None, 0
-    for number, raw in enumerate(itertools.islice(io.BytesIO(data), _TITLE_LINES), 1):
+    best, found, offset = (False, -1, False), None, 0
+    for number, raw in enumerate(itertools.islice(io.BytesIO(data), TITLE_LINES), 1):
         line = raw.decode().rstrip("\n")
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True) if line.strip() else ():
-            rank = _score(_split(line, delimiter), keys), not line.startswith("#")
+            fit, plain = score(_split(line, delimiter), keys), not line.startswith("#")
+            rank = (plain and fit > 2, fit, plain)  # a comment may list more columns than there are
             if rank > best:
                 best, found = rank, (number, offset, delimiter)
         offset += len(raw)
-        if best[0] > 1 and offset > 100_000:
+        if best[1] > 1 and offset > 100_000:
             break
     if found is None:
         raise InputError(f"{name} is empty.")
     return found
 
 
+def _tight_quotes(data: bytes, start: int, delimiter: str) -> bytes:
+    """Without spaces around quoted cells, after which a CSV parser takes the quote for text."""
+    if data.find(b' "', start) < 0:
+        return data
+    cell = rf'(^|[{delimiter}]) *+("(?:[^"]++|"")*+") *+'.encode()
+    return data[:start] + re.sub(cell, rb"\1\2", data[start:], flags=re.MULTILINE)
+
+
 def _from_text(data: bytes, name: str, keys: Collection[str]) -> Table:
     number, start, delimiter = _find_header(data, name, keys)
+    data = _tight_quotes(data, start, delimiter)
     stream = io.BytesIO(data)
-    stream.seek(start)
-    header = stream.readline()
-    start = stream.tell()
-    headers = _split(header.decode().rstrip("\n"), delimiter)
+    top = [
+        _split(line.decode().rstrip("\n"), delimiter) for line in itertools.islice(stream, number)
+    ]
+    check_title(top, keys, f"{name}, line")
+    headers, start = top[-1], stream.tell()
     first = next((line for line in stream if line.strip() and not line.startswith(b"#")), b"")
     if not first:
         return Table(name, headers, [as_cells([]) for _ in headers], np.zeros(0, dtype=int))
@@ -221,11 +236,10 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 
 def _from_parquet(data: bytes, name: str) -> Table:
-
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         about = file.metadata
-        _check_cells(about.num_rows * about.num_columns, name)
+        check_cells(about.num_rows * about.num_columns, name)
         size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
         text.check_size(size, f"{name}, unpacked,")
         table = file.read()
@@ -235,76 +249,3 @@ def _from_parquet(data: bytes, name: str) -> Table:
         raise
     except Exception as error:  # damage shows as almost any exception
         raise InputError(f"{name} is not a sound Parquet file: {error}") from None
-
-
-def _check_cells(count: int, name: str) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells.")
-
-
-def _from_workbook(data: bytes, name: str, keys: Collection[str], sheet: str | None) -> Table:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            text.check_size(sum(f.file_size for f in archive.infolist()), f"{name}, unpacked,")
-            if not any(part.startswith("xl/") for part in archive.namelist()):
-                raise InputError(f"{name} is not an .xlsx workbook. Unpack it, or save it as one.")
-        openpyxl = import_extra("openpyxl", "excel", "Reading .xlsx")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and the like
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-            page, top = _find_sheet(book, name, keys, sheet)
-            rows = [list(row) for row in page.iter_rows(min_row=top, values_only=True)]
-            if any(isinstance(v, str) and v[:1] == "=" for row in rows for v in row):
-                results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-                _fill_formulas(rows, results[page.title], top, name)
-    except InputError:
-        raise
-    except Exception as error:  # damage shows as almost any exception
-        raise InputError(f"{name} is not a sound workbook: {error}") from None
-    _check_cells(len(rows) * max(map(len, rows)), name)
-    columns = list(itertools.zip_longest(*rows))
-    return Table(
-        f"{name}, sheet {quote(page.title)}" if len(book.worksheets) > 1 else name,
-        [(as_text(column[0]) or "").strip() for column in columns],
-        [as_cells(column[1:]) for column in columns],
-        top + np.arange(1, len(rows)),
-        "row",
-    )
-
-
-def _find_sheet(book: Any, name: str, keys: Collection[str], sheet: str | None) -> tuple[Any, int]:
-    """The sheet that holds the table, and the row of its header."""
-    titles = [page.title for page in book.worksheets]
-    pages = [p for p in book.worksheets if sheet is None or p.title.lower() == str(sheet).lower()]
-    if not pages:
-        raise InputError(f"{name} has no sheet {sheet!r}. It has: {listing(map(quote, titles))}.")
-    found = []
-    for page in pages:
-        page.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-        head = itertools.islice(page.iter_rows(values_only=True), _TITLE_LINES)
-        scores = [_score(row, keys) if any(row) else -1 for row in head]
-        if max(scores, default=-1) >= 0:
-            found.append((max(scores), page, int(np.argmax(scores)) + 1))
-    if not found:
-        raise InputError(f"{name} is empty.")
-    enough = min(max(score for score, _, _ in found), max(3, len(keys) // 20))
-    fitting = [(page, top) for score, page, top in found if score >= enough]
-    if len(fitting) > 1:
-        raise InputError(
-            f"{name} has tables on the sheets {listing(quote(p.title) for p, _ in fitting)}. "
-            f"Choose one, as in {text.option('sheet', fitting[0][0].title)}."
-        )
-    return fitting[0]
-
-
-def _fill_formulas(rows: list[list[Any]], page: Any, top: int, name: str) -> None:
-    """Put in each formula's saved result. One that has none must not pass for an empty cell."""
-    page.reset_dimensions()
-    for number, (row, saved) in enumerate(zip(rows, page.iter_rows(min_row=top), strict=True), top):
-        for j, cell in enumerate(saved):
-            if row[j] is not None and cell.value is None and cell.data_type == "n":
-                raise InputError(
-                    f"{name}, row {number}, column {j + 1}: the formula has no saved result. "
-                    "Open the workbook in a spreadsheet program and save it again."
-                )
-            row[j] = cell.value

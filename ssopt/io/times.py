@@ -17,9 +17,10 @@ from ssopt.io.text import option
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
 _CLOCK = (
-    r"(?i)^(?:(?P<date>[^:]*?)(?:T|[\s_,:-]+))?(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d))?"
+    r"(?i)^(?:(?P<date>[^:]*?)(?:T|[\s_,:-]+))??(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d))?"
     r"(?:[.,](?P<f>\d+))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]*(?:[+-][\d:]+)?)$"
 )
+_COLON_MILLISECONDS = r"(\d:\d\d:\d\d):(\d{3})\b"
 _COMPACT = r"^((?:19|20)\d\d[01]\d[0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?([.,]\d+)?(Z?)$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
@@ -113,17 +114,19 @@ def _timestamps(texts: Cells, times: _Times, dayfirst: bool | None = None) -> In
         times.fault(spans.isna().to_numpy(), _NOT_A_TIME)
         return spans.to_numpy("timedelta64[ns]").view(np.int64)
 
+    texts = pc.replace_substring_regex(texts, _COLON_MILLISECONDS, r"\1.\2")
     parts = pc.extract_regex(texts, _CLOCK)
     timed = ~empty(parts)
     part = {field.name: pc.struct_field(parts, field.name).fill_null("") for field in parts.type}
     dates = pc.if_else(pa.array(timed), part["date"], texts)
     undated = np.asarray(pc.equal(dates, ""))
-    clock, bad = _clock(part, undated)
+    clock, bad, short = _clock(part, undated)
     clock -= _offsets(part["zone"], times)
     if undated.all():
         times.fault(bad, _NOT_A_TIME)
-        wraps = np.r_[False, np.diff(clock) < -_DAY * 3 // 4]
-        times.fault(wraps, "{} seems to follow midnight; add the date to each time")
+        turn, start = (_DAY // 24, "the full hour") if short.any() else (_DAY, "midnight")
+        wraps = np.r_[False, np.diff(clock) < -turn * 3 // 4]
+        times.fault(wraps, f"{{}} seems to follow {start}; write each time in full, with its date")
         return clock
 
     codes, spelt = distinct(pa.chunked_array([dates]))
@@ -143,8 +146,8 @@ def _timestamps(texts: Cells, times: _Times, dayfirst: bool | None = None) -> In
     return np.nan_to_num(days).astype(np.int64) * _DAY + clock
 
 
-def _clock(part: dict[str, Cells], undated: Mask) -> tuple[Ints, Mask]:
-    """Nanoseconds since midnight, and which clock readings cannot be."""
+def _clock(part: dict[str, Cells], undated: Mask) -> tuple[Ints, Mask, Mask]:
+    """Nanoseconds since midnight, which clock readings cannot be, and which have no hour."""
     h, m, s = (np.asarray(pc.utf8_lpad(part[k], 1, "0").cast(pa.int64())) for k in "hms")
     fraction = pc.utf8_slice_codeunits(pc.utf8_rpad(part["f"], 9, "0"), 0, 9).cast(pa.int64())
     short = matches(part["s"], "^$") & matches(part["f"], ".")  # 12:30.5 is minutes and seconds
@@ -152,7 +155,7 @@ def _clock(part: dict[str, Cells], undated: Mask) -> tuple[Ints, Mask]:
     twelve = matches(part["half"], ".")
     bad = (m > 59) | (s > 59) | (twelve & (h > 12)) | (~undated & (short | (h > 24)))
     h = np.where(twelve, h % 12 + 12 * matches(part["half"], "[pP]"), h)
-    return (3600 * h + 60 * m + s) * _SECOND + np.asarray(fraction), bad
+    return (3600 * h + 60 * m + s) * _SECOND + np.asarray(fraction), bad, short
 
 
 def _offsets(zones: Cells, times: _Times) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from ssopt.arrays import Floats
 from ssopt.errors import listing
 from ssopt.grid.network import Network
-from ssopt.io.cells import key, notice, quote
+from ssopt.io.cells import notice, quote, word
 from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, VOLTAGE_TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import Places
@@ -32,7 +32,7 @@ _SPELLINGS = {
     "V_ln": "vpn",
     "A": "amp amps ampere amperes",
 }
-_NAMES = {key(unit): unit for units in _UNITS.values() for unit in units} | {
+_NAMES = {word(unit): unit for units in _UNITS.values() for unit in units} | {
     spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()
 }
 
@@ -55,7 +55,7 @@ def conversion(kind: str, unit: str, base_mva: float) -> tuple[float, float]:
     """
     quantity = _quantity(kind)
     units = _UNITS[quantity]
-    name = next(iter(units)) if unit in ("", "-") else _NAMES.get(key(unit) or unit, "")
+    name = next(iter(units)) if unit in ("", "-") else _NAMES.get(word(unit), "")
     size = units.get(name, math.nan)
     if name == "pu" or quantity == "angle":
         return size, 0

@@ -1,0 +1,39 @@
+"""Telling a table's header from the titles and notes above it."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from ssopt.errors import InputError
+from ssopt.io.cells import as_text, key, notice
+
+TITLE_LINES = 200
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
+
+
+def score(cells: Iterable[Any], keys: Collection[str]) -> int:
+    """How many of the expected headers a row has."""
+    texts = (as_text(cell) or "" for cell in cells)
+    return len({name for cell in texts if (name := key(cell) or cell.strip()) in keys})
+
+
+def check_title(rows: Sequence[Sequence[Any]], keys: Collection[str], place: str) -> None:
+    """Readings above the header, which is the last of these rows, must not pass for a title."""
+    headed = False
+    for number, row in enumerate(rows[:-1], 1):
+        texts = [(as_text(cell) or "").strip() for cell in row]
+        if texts and texts[0].startswith("#"):
+            continue
+        if score(texts, keys) > 1:
+            headed = True
+        elif 2 * len(row) > len(rows[-1]) and sum(bool(_NUMBER.fullmatch(t)) for t in texts) > 1:
+            if headed:
+                raise InputError(
+                    f"{place} {len(rows)}: this is a second header, unlike the one above it. "
+                    "Give all rows the same columns, under one header."
+                )
+            notice(
+                f"{place} {number} has numbers, but was ignored because it is above the header. "
+                "If it has readings, move the header to the top."
+            )
+            return
