@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssopt.arrays import Floats
 from ssopt.errors import InputError, listing
 
 BUS_TYPES = ("pq", "pv", "ref", "isolated")
@@ -43,6 +44,17 @@ GENERATOR_COLUMNS: dict[str, Any] = {
     "vg": 1.0,
     "in_service": True,
 }
+# Per unit in a Network, and in these units in files.
+POWER_UNITS = {"pd": "mw", "qd": "mvar", "gs": "mw", "bs": "mvar", "pg": "mw", "qg": "mvar"}
+
+
+def in_megawatts(per_unit: Floats, base_mva: float) -> Floats:
+    """Powers for a file: 21.7, not 21.700000000000003, wherever that reads back the same."""
+    exact = per_unit * base_mva
+    short = np.array([float(f"{value:.15g}") for value in exact.tolist()])
+    for candidate in (np.nextafter(exact, np.inf), np.nextafter(exact, -np.inf), exact, short):
+        exact = np.where(candidate / base_mva == per_unit, candidate, exact)
+    return exact
 
 
 def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
@@ -51,6 +63,9 @@ def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
         given = pd.DataFrame(table)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {what} table is not a table: {error}") from None
+    if given.columns.has_duplicates:
+        twice = listing(map(repr, given.columns[given.columns.duplicated()]))
+        raise InputError(f"The {what} table has the column {twice} twice.")
     given = given.reset_index(drop=given.index.name not in set(columns) - set(given.columns))
     result = {}
     for name, default in columns.items():

@@ -1,18 +1,255 @@
 """A network as a folder of CSV tables."""
 
+import difflib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ssopt.errors import InputError, listing
+from ssopt.grid import tables as schema
 from ssopt.grid.network import Network
+from ssopt.io import text
+from ssopt.io.case_checks import check_all, faults
+from ssopt.io.cells import Table, empty, key, notice, quote
+from ssopt.io.matpower.values import MAX_BYTES
+from ssopt.io.results import write_table
+from ssopt.io.tables import read_table
+
+_COLUMNS: dict[str, dict[str, Any]] = {
+    "case": {"name": "", "base_mva": float},
+    "buses": schema.BUS_COLUMNS,
+    "branches": schema.BRANCH_COLUMNS | dict.fromkeys(schema.ASYMMETRY_COLUMNS, 0.0),
+    "generators": schema.GENERATOR_COLUMNS,
+    "aliases": {"bus": int, "fused_with": int},
+}
+_REQUIRED = ("case", "buses", "branches")
+_SYNONYMS = {
+    "bus": "bus_i bus_id bus_no bus_number gen_bus",
+    "type": "bus_type",
+    "name": "bus_name",
+    "vm": "vm_pu",
+    "va": "va_deg va_degree",
+    "vg": "vg_pu vm_pu",
+    "base_kv": "vn_kv",
+    "base_mva": "sn_mva",
+    "from_bus": "from f_bus",
+    "to_bus": "to t_bus",
+    "r": "r_pu br_r",
+    "x": "x_pu br_x",
+    "g": "g_pu",
+    "b": "b_pu br_b",
+    "ratio": "tap tap_ratio",
+    "shift": "angle shift_deg shift_degree",
+    "in_service": "status br_status gen_status",
+}
+_KILO = {"mw": "kw", "mvar": "kvar"}
+_FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
+_FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
+_TYPES = {name: name for name in schema.BUS_TYPES} | {"slack": "ref", "swing": "ref"}
+_TYPES |= {str(code): name for code, name in enumerate(schema.BUS_TYPES, 1)}
 
 
 def read_folder(folder: Path) -> Network:
-    case = pd.read_csv(folder / "case.csv").iloc[0]
-    tables = []
-    for name in ("buses", "branches", "generators"):
-        table = pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
-        for column in table.filter(regex="_mw$|_mvar$"):
-            table[column.split("_")[0]] = table.pop(column) / case["base_mva"]
-        tables.append(table)
-    return Network(*tables, base_mva=case["base_mva"], name=case["name"])
+    files = _files(folder)
+    if missing := [f"{name}.csv" for name in _REQUIRED if name not in files]:
+        hint = " It has the columns name and base_mva." * (missing == ["case.csv"])
+        raise InputError(f"The case folder {folder} has no {listing(missing)}.{hint}")
+    if "generators" not in files:
+        notice(f"{folder} has no generators.csv, so its network has no generators.")
+    sheets = {name: _Sheet(path, name) for name, path in files.items()}
+    case = sheets.pop("case")
+    about = case.values(1.0)
+    case.table.check()
+    if len(case.table) != 1 or not about["base_mva"][0] > 0:
+        raise InputError(f"{files['case']} must have one row, with a base_mva above zero.")
+    base = float(about["base_mva"][0])
+
+    tables = {name: sheet.values(base) for name, sheet in sheets.items()}
+    ratio = tables["branches"]["ratio"]
+    tables["branches"]["ratio"] = np.where(ratio == 0, 1.0, ratio)  # MATPOWER's mark for a line
+    for name, column, rows, why in faults(tables):
+        table, j = sheets[name].table, sheets[name].at.get(column)
+        table.fault(rows if j is None else rows & ~table.faulty(j), j, why)
+    check_all({name: sheet.table for name, sheet in sheets.items()})
+
+    aliases = tables.pop("aliases", {"bus": [], "fused_with": []})
+    fused = {int(a): int(b) for a, b in zip(aliases["bus"], aliases["fused_with"], strict=True)}
+    whole = {name: columns | sheets[name].extras() for name, columns in tables.items()}
+    try:
+        name = about["name"][0] or folder.resolve().name
+        return Network(**whole, base_mva=base, name=name, aliases=fused)
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from None
+
+
+def _files(folder: Path) -> dict[str, Path]:
+    try:
+        found = {path.name.lower(): path for path in sorted(folder.iterdir())}
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror}.") from None
+    return {name: found[f"{name}.csv"] for name in _COLUMNS if f"{name}.csv" in found}
+
+
+def _spellings(columns: Collection[str]) -> dict[str, tuple[str, float | None]]:
+    """By header: the column it means, and its unit in MW or MVAr (None if it needs no scaling)."""
+    known: dict[str, tuple[str, float | None]] = {}
+    for column in columns:
+        if unit := schema.POWER_UNITS.get(column):
+            sizes = {unit: 1.0, _KILO[unit]: 1e-3, "pu": None}
+            known |= {key(column + suffix): (column, size) for suffix, size in sizes.items()}
+        else:
+            names = [column, *_SYNONYMS.get(column, "").split()]
+            known |= {key(name): (column, None) for name in names}
+    return known
+
+
+def _header(column: str) -> str:
+    return f"{column}_{schema.POWER_UNITS[column]}" if column in schema.POWER_UNITS else column
+
+
+class _Sheet:
+    """One file, and where in it each of our columns is."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._columns, self._spellings = _COLUMNS[name], _spellings(_COLUMNS[name])
+        if path.is_file():
+            text.check_size(path.stat().st_size, path, MAX_BYTES)
+        self.table: Table = read_table(path, self._spellings)
+        self.at: dict[str, int] = {}
+        self._sizes: dict[str, float | None] = {}
+        self._others: dict[str, int] = {}
+        problems = []
+        for j, header in enumerate(self.table.headers):
+            column, size = self._spellings.get(key(header), (None, None))
+            if column in self.at or header in self._others:
+                problems.append(f"there are two columns for {quote(column or header)}")
+            elif column:
+                self.at[column], self._sizes[column] = j, size
+            elif header and not key(header).startswith("unnamed"):  # pandas's index
+                self._others[header] = j
+        problems += self._absences()
+        if problems:
+            raise InputError("\n".join(f"{path}: {problem}." for problem in problems))
+
+    def _absences(self) -> list[str]:
+        """A misspelt header must not pass for a column of the user's own, and leave a default."""
+        absent = {_header(c): c for c in self._columns if c not in self.at}
+        problems = []
+        for header in self._others:
+            stem = re.split(r"[\W_]", header.lower())[0]
+            same = [name for name, column in absent.items() if stem == column != "name"]
+            close = difflib.get_close_matches(key(header), map(key, absent), 1, 0.8)
+            for name in (same or [name for name in absent if key(name) in close])[:1]:
+                unit = " (or end it in _pu)" * (absent[name] in schema.POWER_UNITS)
+                problems.append(
+                    f"the column {quote(header)} is not known. Call it {name!r}{unit} if it is "
+                    "that, in that unit; if not, add that column"
+                )
+        needed = [name for name, c in absent.items() if isinstance(self._columns[c], type)]
+        if needed:
+            headers = listing(map(quote, self.table.headers))
+            problems.append(f"there is no column {listing(map(repr, needed))} among {headers}")
+        return problems
+
+    def values(self, base_mva: float) -> dict[str, np.ndarray]:
+        """Our columns in per unit, with defaults for what is empty. Mistakes are noted."""
+        kinds = {c: d if isinstance(d, type) else type(d) for c, d in self._columns.items()}
+        numeric = [c for c in self.at if kinds[c] in (int, float)]
+        numbers = dict(
+            zip(numeric, self.table.numbers(*(self.at[c] for c in numeric)), strict=True)
+        )
+        result = {}
+        for column, default in self._columns.items():
+            if column in numbers:
+                values = numbers[column]
+                if size := self._sizes[column]:
+                    with np.errstate(over="ignore"):
+                        values = values * size / base_mva
+                if not isinstance(default, type):
+                    blank = empty(self.table.columns[self.at[column]])
+                    values = np.where(blank, default, values)
+                result[column] = values
+            elif column in self.at:
+                result[column] = self._words(column, default)
+            elif column not in schema.ASYMMETRY_COLUMNS:
+                result[column] = np.full(len(self.table), default)
+        return result
+
+    def _words(self, column: str, default: Any) -> np.ndarray:
+        if not len(self.table):
+            return np.full(0, default)
+        codes, words = self.table.labels(self.at[column])
+        if column == "name":
+            return np.array(words, dtype=object)[codes]
+        meanings: dict[str, Any] = _TYPES if column == "type" else _FLAGS
+        plain = [re.sub(r"(?<=\d)[.,]0*$", "", word.lower()) for word in words]
+        unknown = np.array([word not in ("", *meanings) for word in plain])
+        choices = listing(schema.BUS_TYPES) if column == "type" else "1, 0, true, false"
+        self.table.fault(unknown[codes], self.at[column], f"{{}} is not one of {choices}")
+        return np.array([meanings.get(word, default) for word in plain])[codes]
+
+    def extras(self) -> dict[str, Any]:
+        """The user's own columns: numbers if all of a column is, or else text."""
+        result = {}
+        for header, j in self._others.items():
+            cells = self.table.columns[j]
+            values, bad, unclear = self.table.parse(cells.cast("string"))
+            if bad.any() or unclear.any():
+                result[header] = cells.fill_null("").to_pylist()
+            else:
+                result[header] = values
+        return result
+
+
+def write_folder(net: Network, folder: Path) -> None:
+    """The folder appears whole or not at all. Only an earlier case folder is ever replaced."""
+    tables = {
+        "case": pd.DataFrame({"name": [net.name], "base_mva": [net.base_mva]}),
+        "buses": net.buses.reset_index(),
+        "branches": net.branches,
+        "generators": net.generators,
+    }
+    if net.aliases:
+        tables["aliases"] = pd.DataFrame(net.aliases.items(), columns=list(_COLUMNS["aliases"]))
+    if not tables["buses"]["auxiliary"].any():
+        del tables["buses"]["auxiliary"]
+    target = folder.resolve()
+    scratch, old = (target.parent / f".{uuid.uuid4().hex[:12]}.partial" for _ in range(2))
+    try:
+        if target.exists():
+            ours = [path for name, path in _files(target).items() if path.is_file()]
+            if others := sorted({*target.iterdir()} - {*ours}):
+                raise InputError(
+                    f"Cannot write {folder}: it holds other files "
+                    f"({listing((path.name for path in others), 3)}). Choose a new folder."
+                )
+        scratch.mkdir()
+        for name, table in tables.items():
+            write_table(_for_file(table, name, net.base_mva), scratch / f"{name}.csv")
+        if target.exists():
+            os.rename(target, old)
+        os.rename(scratch, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {folder}: {error.strerror}.") from None
+    finally:
+        if old.exists() and not target.exists():
+            os.rename(old, target)
+        for leftover in (scratch, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _for_file(table: pd.DataFrame, name: str, base_mva: float) -> pd.DataFrame:
+    ours = [column for column in _COLUMNS[name] if column in table]
+    for column in ours:
+        if column in schema.POWER_UNITS:
+            table[column] = schema.in_megawatts(table[column].to_numpy(), base_mva)
+        elif table[column].dtype == bool:
+            table[column] = table[column].astype(int)
+    return table.rename(columns={column: _header(column) for column in ours})
