@@ -178,6 +178,19 @@ def test_voltages_in_a_mistaken_unit_get_a_notice(read, rows, notice):
         read("type,bus,value,sigma,unit\n" + rows)
 
 
+def test_megawatts_with_no_unit_get_a_notice():
+    net, table = ssopt.load_case("ieee14"), pd.read_csv(BUNDLED / "samples" / "ieee14_scada.csv")
+    with pytest.warns(SsoptWarning, match="'P_1'.*more than twice.*MW"):
+        ssopt.read_measurements(table.drop(columns="unit"), net)
+
+
+def test_injections_and_flows_may_have_a_bus_column_each(read):
+    text = "type,bus,from_bus,to_bus,value,sigma\np,1,,,1,1\np,,4,2,1,1\np,2,2,4,1,1\n"
+    assert read(text).meters.labels == ["p 1", "p 4-2", "p 2-4"]
+    with pytest.raises(InputError, match="line 5, column 'from_bus'"):
+        read(text + "p,4,2,4,1,1")
+
+
 def timed(times):
     return LONG + "".join(f'"{time}",p,1,,{k},1\n' for k, time in enumerate(times))
 
@@ -227,6 +240,7 @@ def test_day_or_month_first_is_asked_for(read):
         (["2024-03-01 12:00Z", "2024-03-01 13:00"], "offset"),
         (["23:59:59", "00:00:00"], "midnight"),
         (["59:59.9", "00:00.0"], "full hour"),
+        (["2024-03-01 12:00:00.100", "2024-03-01 12:00:00.33"], "leading zeros"),
         (["1", "#REF!"], "not a time"),
     ],
 )
@@ -278,6 +292,7 @@ def test_a_wide_table_for_meters_is_in_per_unit_and_degrees(read):
         ("time,U,Phi\n0,1,1\n", METERS + "U,vm,2,1,\n", "meters, row 2.*also the name in row 0"),
         ("time,U,Phi\n0,1,1\n", None, "--meters"),
         (LONG + "0,p,1,,1,1\n", METERS, "is a long table"),
+        ("timestamp,tag,value\n0,U,1\n0,Phi,1\n", METERS, "is a long table"),
     ],
 )
 def test_bad_wide_tables(read, text, meters, why):

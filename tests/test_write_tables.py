@@ -52,7 +52,7 @@ def test_a_written_file_reads_back_the_same(tmp_path, suffix, seed):
     some["sigma"] = 10 ** random.uniform(-9, 1, len(some))
     some["name"] = random.choice(NAMES, len(some))
     meters = ssopt.Meters(**some)
-    z = random.normal(size=(3, len(meters))) * 10.0 ** random.integers(-12, 4, len(meters))
+    z = random.normal(size=(3, len(meters))) * 10.0 ** random.integers(-12, 2, len(meters))
     z[random.random(z.shape) < 0.2] = np.nan
     time, path = TIMES[seed], tmp_path / f"z{suffix}"
     ssopt.write_measurements(ssopt.Measurements(meters, z, time), path)

@@ -255,6 +255,8 @@ def as_cells(values: Iterable[Any]) -> Cells:
         cells = pa.array(values, from_pandas=True)
         if pa.types.is_dictionary(cells.type):
             cells = cells.cast(cells.type.value_type)
+        if pa.types.is_float16(cells.type):  # which few of Arrow's functions take
+            cells = cells.cast(pa.float64())
     except (pa.ArrowException, TypeError, ValueError, OverflowError):
         cells = pa.nulls(0)
     types, kind = pa.types, cells.type

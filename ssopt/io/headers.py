@@ -4,8 +4,11 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ssopt.errors import InputError, listing
 from ssopt.io.cells import Table, as_text, empty, key, matches, notice, quote, report
@@ -30,6 +33,8 @@ _SECOND_CHOICES = {
 }
 _FIELDS = {key(word): f for f, words in _SYNONYMS.items() for word in [f, *words.split()]}
 KNOWN = [*_FIELDS, *" ".join(_SECOND_CHOICES.values()).split()]
+# With these, the header of a long table that was given as a wide one is still found.
+BESIDE_METERS = ["time", "timestamp", "value"]
 _TIME_WITH_UNIT = r"(time|timestamp|datetime|t)(utc|gmt|local|s|sec|seconds|ms|us|ns|min|h)"
 _INDEX = r"(unnamed\d*|index|level0)?"
 STATUS = r"status|quality|valid|flag|stat$|inservice"
@@ -94,6 +99,22 @@ def _resembles(header: str, field: str) -> bool:
     return len(word) > 2 and word != "bus" and (key(field) in word or key(field).startswith(word))
 
 
+def with_one_bus_column(table: Table) -> Table:
+    """Join `bus` and `from_bus`, where injections have the one and flows the other."""
+    both = [j for j, header in enumerate(table.headers) if _field(header) == "bus"]
+    if len(both) != 2 or not len(table):
+        return table
+    one, other = (table.columns[j].cast(pa.string()) for j in both)
+    differs = np.asarray(pc.not_equal(one, other).fill_null(False))
+    why = f"{{}} is not the bus in {quote(table.headers[both[0]])}; keep the one where it is read"
+    table.fault(differs, both[1], why)
+    table.check()
+    headers, columns = list(table.headers), list(table.columns)
+    columns[both[0]] = pc.coalesce(one, other)
+    del headers[both[1]], columns[both[1]]
+    return replace(table, headers=headers, columns=columns)
+
+
 def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
     """The columns of a long table, or of a table of meters."""
     found = _find(table, _SYNONYMS, list(range(len(table.headers))))
@@ -152,8 +173,11 @@ def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, i
         if header not in taken:
             loose.setdefault(_folded(header), []).append(j)
     candidates = [exact.get(name) or loose.pop(_folded(name), []) for name in names]
-    if not any(candidates) and {"type", "value"} <= set(map(_field, table.headers)):
-        raise InputError(f"{table.source} is a long table. Leave out meters (--meters).")
+    if not any(candidates) and "value" in map(_field, table.headers):
+        raise InputError(
+            f"{table.source} is a long table, whose rows must each have a type, bus and sigma. "
+            "Leave out meters (--meters), or give each meter a column."
+        )
     columns = [js[0] for js in candidates if js]
     free = sorted(set(range(len(table.headers))) - set(columns))
     found = _find(table, ["time"], free)

@@ -54,16 +54,17 @@ def read_measurements(
         return pandapower_measurements(source, net)
     options = {"decimal": decimal, "encoding": encoding}
     if meters is None:
-        table = read_table(source, headers.KNOWN, sheet=sheet, **options)
+        table = _read_long(source, sheet=sheet, **options)
         data = _long(table, net, dayfirst)
     else:
         meters, scale = _named_meters(meters, net, options)
-        table = read_table(source, meters.labels, sheet=sheet, **options)
+        table = read_table(source, meters.labels + headers.BESIDE_METERS, sheet=sheet, **options)
         data = _wide(table, net, meters, scale, dayfirst)
     assert data.meters is not None
     if np.isnan(data.z).all():
         raise InputError(f"{table.source} has no readings: every value is empty.")
     units.check_voltages(data.meters, locate(net, data.meters), data.z, table.source)
+    units.check_powers(net, data.meters, data.z, table.source)
     pmu_exports.check_fillers(data.meters, data.z, table.source)
     return data
 
@@ -83,7 +84,7 @@ def read_meters(
         meters = read_measurements(source, net).meters
         assert meters is not None
         return meters
-    table = read_table(source, headers.KNOWN, decimal=decimal, encoding=encoding, sheet=sheet)
+    table = _read_long(source, decimal=decimal, encoding=encoding, sheet=sheet)
     at = headers.long_columns(table, _METER_COLUMNS)
     frames = _frames(table, at, dayfirst)
     return assign_meters(table, read_rows(table, at, net), frames.of_row)[0]
@@ -113,6 +114,10 @@ def write_measurements(data: Measurements, path: str | Path) -> None:
 def _check_net(net: Any) -> None:
     if not isinstance(net, Network):
         raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")
+
+
+def _read_long(source: Any, **options: Any) -> Table:
+    return headers.with_one_bus_column(read_table(source, headers.KNOWN, **options))
 
 
 def _default_scale(meters: Meters) -> Floats:
@@ -160,7 +165,7 @@ def _named_meters(source: Any, net: Network, options: dict[str, Any]) -> tuple[M
             twice = listing(map(quote, names[names.duplicated()].unique()))
             raise InputError(f"Meters of a wide table need different names, but share {twice}.")
         return source, _default_scale(source)
-    table = read_table(source, headers.KNOWN, **options)
+    table = _read_long(source, **options)
     if isinstance(source, pd.DataFrame):
         table = replace(table, source="meters")
     at = headers.long_columns(table, (*_METER_COLUMNS, "name"))

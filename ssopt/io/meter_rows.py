@@ -147,6 +147,8 @@ def _describe(
 
 
 def _unknown_type(cell: str) -> str:
+    if cell == quote(""):
+        return "the type is empty"
     close = difflib.get_close_matches(key(cell), TYPES, 1)
     hint = f". Did you mean {close[0]!r}?" if close else ""
     return f"{cell} is not one of the types {listing(TYPES)}{hint}"

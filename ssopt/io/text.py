@@ -20,10 +20,7 @@ _PACKED = (b"\x1f\x8b", b"PK\x03\x04", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd
 
 def option(name: str, value: object) -> str:
     """An option as it is typed in Python and on the command line."""
-    flag = name.replace("_", "-")
-    if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    return f"{name}={value!r} (--{flag} {value!r})"
+    return f"{name}={value!r} (--{name} {value!r})"
 
 
 def check_size(size: int, source: object, limit: int = MAX_BYTES) -> None:
@@ -65,7 +62,7 @@ def to_utf8(data: bytes, source: object, encoding: str | None = None) -> tuple[b
     if encoding or not data.isascii():
         try:
             data = data.decode(encoding or "utf-8").encode()
-        except LookupError:
+        except (LookupError, TypeError):
             raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
         except UnicodeError as error:
             if encoding:

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.io.cells import UNCLEAR, Cells, Table, distinct, empty, first_rows, matches
-from ssopt.io.text import option
 
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
@@ -104,6 +103,7 @@ def _instants(values: Cells, times: _Times, dayfirst: bool | None) -> tuple[pd.I
 
 def _timestamps(texts: Cells, times: _Times, dayfirst: bool | None = None) -> Ints:
     """Nanoseconds from some origin."""
+    _check_fractions(texts, times)
     for zone in (None, "UTC"):
         try:
             return np.asarray(texts.cast(pa.timestamp("ns", zone)).cast(pa.int64()))
@@ -140,10 +140,24 @@ def _timestamps(texts: Cells, times: _Times, dayfirst: bool | None = None) -> In
     if sound and differs.any():
         times.fault(
             np.arange(len(days)) == differs.argmax(),
-            f"{{}} could have the day or the month first. Give {option('dayfirst', True)} "
-            f"or {option('dayfirst', False)}, or write dates as 2024-03-01",
+            "{} could have the day or the month first. Give dayfirst=True (--dayfirst) "
+            "or dayfirst=False (--monthfirst), or write dates as 2024-03-01",
         )
     return np.nan_to_num(days).astype(np.int64) * _DAY + clock
+
+
+def _check_fractions(texts: Cells, times: _Times) -> None:
+    """Some loggers print milliseconds unpadded, so that .33 comes before .100."""
+    seconds = r":\d\d[.,]"
+    short = matches(texts, seconds + r"[1-9]\d?(\D|$)")
+    # A writer that trims zeros would give .1 for .100, and one that pads would give .033.
+    if (
+        short.any()
+        and matches(texts, seconds + r"[1-9]\d0(\D|$)").any()
+        and not matches(texts, seconds + r"(0\d|\d{4})").any()
+    ):
+        why = "{} may count milliseconds without leading zeros; give every time three decimals"
+        times.fault(short, why)
 
 
 def _clock(part: dict[str, Cells], undated: Mask) -> tuple[Ints, Mask, Mask]:

@@ -8,7 +8,7 @@ from ssopt.arrays import Floats
 from ssopt.errors import listing
 from ssopt.grid.network import Network
 from ssopt.io.cells import notice, quote, word
-from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import Places
 
@@ -90,3 +90,17 @@ def check_voltages(meters: Meters, places: Places, z: Floats, source: str) -> No
     ):
         if len(odd := mostly(low, high)) >= max(least, 1):
             notice(f"{source}: the voltages of {listing(map(quote, odd), 5)} are {what}.")
+
+
+def check_powers(net: Network, meters: Meters, z: Floats, source: str) -> None:
+    """Warn of powers too large for the network, as MW are when taken for per unit."""
+    load = np.hypot(net._live["pd"], net._live["qd"]).sum()
+    powers = np.flatnonzero(meters.of_type(*POWER_TYPES))
+    sample = np.abs(z[:: max(1, len(z) // 20), powers])
+    over = 2 * np.count_nonzero(sample > 2 * load, axis=0) > np.count_nonzero(sample >= 0, axis=0)
+    if load > 0 and over.sum() > max(2, len(powers) / 20):  # a few may be gross errors
+        labels = listing((quote(meters._label(i)) for i in powers[over]), 5)
+        notice(
+            f"{source}: the powers of {labels} are more than twice the case's whole load. "
+            "Powers with no unit are in p.u.; for MW and MVAr, add a column 'unit'."
+        )

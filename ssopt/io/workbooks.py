@@ -30,6 +30,7 @@ def read_workbook(data: bytes, name: str, keys: Collection[str], sheet: str | No
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
             page, top = _find_sheet(book, name, keys, sheet)
             rows = [list(row) for row in page.iter_rows(min_row=top, values_only=True)]
+            check_cells(len(rows) * max(map(len, rows)), name)
             if any(isinstance(v, str) and v[:1] == "=" for row in rows for v in row):
                 results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
                 _fill_formulas(rows, results[page.title], top, name)
@@ -39,7 +40,6 @@ def read_workbook(data: bytes, name: str, keys: Collection[str], sheet: str | No
         raise
     except Exception as error:  # damage shows as almost any exception
         raise InputError(f"{name} is not a sound workbook: {error}") from None
-    check_cells(len(rows) * max(map(len, rows)), name)
     source = f"{name}, sheet {quote(page.title)}" if len(book.worksheets) > 1 else name
     check_title(title, keys, f"{source}, row")
     columns = list(itertools.zip_longest(*rows))
