@@ -2,9 +2,7 @@
 
 import datetime
 import re
-import sys
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -15,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssopt.arrays import Floats, Ints, Mask
-from ssopt.errors import InputError, SsoptWarning
+from ssopt.errors import InputError
+from ssopt.errors import notice as notice
 from ssopt.io.text import option
 
 Cells: TypeAlias = Any  # an Arrow column of trimmed text, numbers or times; an empty cell is null
@@ -44,14 +43,6 @@ def word(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return not cell or cell.lower() in _MISSING
-
-
-def notice(message: str) -> None:
-    """Warn, at the line of the user's own code."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ssopt."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SsoptWarning, stacklevel=level)
 
 
 def quote(cell: object) -> str:

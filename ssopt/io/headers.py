@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ssopt.errors import InputError, listing
-from ssopt.io.cells import Table, as_text, empty, key, matches, notice, quote, report
+from ssopt.errors import InputError, listing, notice
+from ssopt.io.cells import Table, as_text, empty, key, matches, quote, report
 from ssopt.io.text import option
 
 _SYNONYMS = {

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats, Ints, Mask
-from ssopt.errors import listing
+from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import units
-from ssopt.io.cells import Table, first_rows, group, key, notice, quote, word
+from ssopt.io.cells import Table, first_rows, group, key, quote, word
 from ssopt.models.meters import AT_BUS, TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import locate

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from ssopt.arrays import Floats
-from ssopt.errors import listing
+from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import units
-from ssopt.io.cells import Table, as_text, distinct, is_missing, key, notice, quote
+from ssopt.io.cells import Table, as_text, distinct, is_missing, key, quote
 from ssopt.io.headers import STATUS
 from ssopt.models.meters import Meters
 from ssopt.models.placing import locate

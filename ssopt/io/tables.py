@@ -17,7 +17,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from ssopt.arrays import Ints
-from ssopt.errors import InputError
+from ssopt.errors import InputError, notice
 from ssopt.io import text
 from ssopt.io.cells import (
     SHOWN,
@@ -29,7 +29,6 @@ from ssopt.io.cells import (
     empty,
     key,
     matches,
-    notice,
     report,
     trim,
 )

@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-from ssopt.errors import InputError
-from ssopt.io.cells import as_text, key, notice
+from ssopt.errors import InputError, notice
+from ssopt.io.cells import as_text, key
 
 TITLE_LINES = 200
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ssopt.arrays import Floats
-from ssopt.errors import listing
+from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
-from ssopt.io.cells import notice, quote, word
+from ssopt.io.cells import quote, word
 from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import Places
