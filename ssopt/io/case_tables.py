@@ -79,7 +79,7 @@ def read_folder(folder: Path) -> Network:
         table.fault(rows if j is None else rows & ~table.faulty(j), j, why)
     check_all({name: sheet.table for name, sheet in sheets.items()})
 
-    aliases = tables.pop("aliases", {"bus": [], "fused_with": []})
+    aliases = tables.pop("aliases", dict.fromkeys(_COLUMNS["aliases"], np.zeros(0)))
     fused = {int(a): int(b) for a, b in zip(aliases["bus"], aliases["fused_with"], strict=True)}
     whole = {name: columns | sheets[name].extras() for name, columns in tables.items()}
     try:

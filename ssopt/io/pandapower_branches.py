@@ -13,8 +13,12 @@ from ssopt.io.cells import notice
 from ssopt.io.pandapower_tables import Elements, Net
 
 WINDINGS = ("hv", "mv", "lv")
-SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "impedance": ("from", "to")}
-SIDES |= {"trafo3w": WINDINGS}
+SIDES: dict[str, tuple[str, ...]] = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": WINDINGS,
+    "impedance": ("from", "to"),
+}
 _SWITCH_IMPEDANCE = (2 + 1j) / np.sqrt(5)  # pandapower takes r/x to be 2
 
 
@@ -26,7 +30,7 @@ def label(table: str, index: int, side: str = "") -> str:
 def _sections(
     table: Elements, ends: tuple[Ints, Ints], z: Any, y: Any = 0j, side: str = "", **more: Any
 ) -> pd.DataFrame:
-    """`z` is the series impedance and `y` the shunt at the from end; `z_to` and `y_to` may differ."""
+    """Series impedance `z` and shunt `y` at the from end. `z_to` and `y_to` may differ."""
     z_extra, y_extra = more.pop("z_to", z) - z, 2 * (more.pop("y_to", y) - y)
     columns = {"from_bus": ends[0], "to_bus": ends[1], "r": z.real, "x": z.imag}
     columns |= {"g": 2 * y.real, "b": 2 * y.imag, "ratio": 1.0, "shift": 0.0}
@@ -109,7 +113,8 @@ def three_winding(net: Net, star: Ints, kv: Floats, base: float) -> list[pd.Data
     for k, side in enumerate(WINDINGS):
         tap = np.where((trafo.words("tap_side") == side) & ~idle, factor, 1)
         outer, inner = rated[k] * np.where(inside, 1, tap), rated[0] / np.where(inside, tap, 1)
-        ends, turns = (trafo.rows_in("bus", f"{side}_bus"), star), (outer, inner)
+        ends = trafo.rows_in("bus", f"{side}_bus"), star
+        turns: tuple[Any, Any] = outer, inner
         if side != "hv":
             shift = np.radians(trafo.number(f"shift_{side}_degree", 0.0))
             ends, turns = (ends[1], ends[0]), (inner * np.exp(1j * shift), outer)
@@ -175,7 +180,7 @@ def _tap(net: Net, trafo: Elements, changer: str) -> Complexes:
     if changer != "tap":
         return factor
     turn = np.radians(tabulated(net, trafo, "angle_deg", np.angle(factor, deg=True)))
-    return tabulated(net, trafo, "voltage_ratio", np.abs(factor)) * np.exp(1j * turn)
+    return np.exp(1j * turn) * tabulated(net, trafo, "voltage_ratio", np.abs(factor)) + 0j
 
 
 def uses_characteristic(table: Elements) -> Mask:

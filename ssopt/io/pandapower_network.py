@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ssopt.arrays import Complexes, Floats, Ints, Mask
 from ssopt.errors import InputError, SolverError, listing
 from ssopt.grid.network import Network
-from ssopt.grid.power_flow import solve_voltages
+from ssopt.grid.power_flow import _linear_angles, solve_voltages
 from ssopt.grid.tables import ASYMMETRY_COLUMNS
 from ssopt.io import pandapower_branches as models
 from ssopt.io.cells import notice
@@ -161,7 +161,8 @@ class _Grid:
         return total
 
     def _loads(self) -> Complexes:
-        net, powers = self.net, {}
+        net = self.net
+        powers: dict[str, Any] = {}
         signs = {"load": 1, "storage": 1, "sgen": -1, "asymmetric_load": 1, "asymmetric_sgen": -1}
         for name, sign in signs.items():
             phases = ("_a", "_b", "_c") if name.startswith("asym") else ("",)
@@ -234,6 +235,7 @@ class _Grid:
             name=name,
             aliases=aliases,
         )
+        network = _with_start_angles(network)
         return _without_sources(network, numbers[inner]) if inner.any() else network
 
     def _sound_branches(self, numbers: Ints, fed: Mask) -> pd.DataFrame:
@@ -251,6 +253,16 @@ class _Grid:
 
 def _power(table: Elements, suffix: str) -> Complexes:
     return table.number(f"p{suffix}_mw") + 1j * table.number(f"q{suffix}_mvar")
+
+
+def _with_start_angles(net: Network) -> Network:
+    """A net states no solution, and from flat angles Newton's method can find a false one."""
+    running, slack = net._running, (net._live["type"] == "ref").to_numpy().copy()
+    slack[net._references] = True
+    power = np.bincount(running["at"], running["pg"], net.n_buses) - net._live["pd"].to_numpy()
+    angles, buses = np.degrees(_linear_angles(net, power, slack)), net.buses
+    buses.loc[net.bus_numbers[~slack], "va"] = np.nan_to_num(angles[~slack])
+    return net.replace(buses=buses)
 
 
 def _without_sources(net: Network, sources: Ints) -> Network:

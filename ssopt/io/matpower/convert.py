@@ -55,7 +55,7 @@ def to_network(
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise InputError(f"{source}: baseMVA must be one positive number.")
     layout = LAYOUT | ({"dc": _DC_LINES} if "dcline" in case else {})
-    given = {table: _columns(case, *layout[table], source) for table in layout}
+    given = {table: _columns(case, field, at, source) for table, (field, at) in layout.items()}
     if not len(given["buses"]["bus"]):
         raise InputError(f"{source} has no buses.")
     tables = {table: dict(columns) for table, columns in given.items()}

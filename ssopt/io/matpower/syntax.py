@@ -266,7 +266,7 @@ class Parser:
                 position = scanner.token.start
 
     def _row(self, closer: str, opened: int) -> list[Node]:
-        elements = []
+        elements: list[Node] = []
         while not elements or self._next not in (";", "\n", closer):
             if self._next in ("", "="):
                 line = self._scanner.line(opened)
