@@ -1,4 +1,4 @@
-"""The experiment runner on the paper's experiment: speed-up, overhead, memory, and 200 seeds."""
+"""The paper's experiment: Table 1, the runner's speed-up, overhead and memory, and 200 seeds."""
 
 import subprocess
 import sys
@@ -19,7 +19,10 @@ def run() -> Iterator[Row]:
 
 
 def speed() -> Iterator[Row]:
-    (one, own), (two, _) = _whole_run(jobs=1), _whole_run(jobs=2)
+    (one, runs, summary), (two, again, _) = _whole_run(jobs=1), _whole_run(jobs=2)
+    if not runs["amse"].equals(again["amse"]):
+        raise AssertionError("One job and two give different numbers.")
+    own = runs["seconds"].sum()
     yield Row(
         "chen2017, two jobs against one", one / two, "x", (">=", 1.7), f"{one:.0f} / {two:.0f} s"
     )
@@ -30,6 +33,11 @@ def speed() -> Iterator[Row]:
         ("<=", 10),
         f"{one:.0f} / {own:.0f} s, with start-up, figures and report",
     )
+    cells = summary.drop(["LAV(1)", "LAV(3)"], level="estimator")
+    gaps = 100 * (cells["amse"] / cells["published"] - 1).abs()
+    detail = f"{' in '.join(gaps.idxmax())}; the next is {gaps.nlargest(2).iloc[1]:.1f}%"
+    name = "Table 1, 20 seeds: furthest cell from the paper, LAV apart"
+    yield Row(name, gaps.max(), "%", ("<=", 15), detail)
 
 
 def many_seeds() -> Iterator[Row]:
@@ -45,14 +53,17 @@ def many_seeds() -> Iterator[Row]:
     yield Row("Example 3, 200 seeds: failed frames", runs["failed_frames"].sum(), "", ("<=", 0))
 
 
-def _whole_run(jobs: int) -> tuple[float, float]:
-    """The seconds of a new process that runs it all, and those spent in the estimators."""
-    program = f"import ssopt, sys; ssopt.run_experiment('chen2017', jobs={jobs}, out=sys.argv[1])"
+def _whole_run(jobs: int) -> tuple[float, pd.DataFrame, pd.DataFrame]:
+    """The seconds that the whole command takes, its runs and its summary."""
+    command = [sys.executable, "-c", "from ssopt.cli import main; main()", "run", "chen2017"]
+    command += ["--seeds", "20", "--jobs", str(jobs)]
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", program, folder], check=True)
+        subprocess.run([*command, "--out", folder], check=True, capture_output=True)
         seconds = time.perf_counter() - began
-        return seconds, pd.read_parquet(Path(folder, "runs.parquet"))["seconds"].sum()
+        runs = pd.read_parquet(Path(folder, "runs.parquet"))
+        summary = pd.read_csv(Path(folder, "summary.csv"), index_col=["estimator", "scenario"])
+    return seconds, runs.set_index(["scenario", "seed", "estimator"]).sort_index(), summary
 
 
 def _example3(seeds: int) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from scipy import stats
 
 import ssopt
 from ssopt import InputError, SsoptWarning, run_experiment, verify_experiment
+from ssopt.cli import main
 from ssopt.io.files import BUNDLED
 
 MINE = """
@@ -126,8 +127,38 @@ def test_failures_are_counted_and_scored(home):
     assert np.isnan(results.summary["amse"][1])
     quits, short = results.runs["failure"]
     assert re.fullmatch(r"frame 2: ValueError: too late \(mine.py, line \d+\)", quits)
-    assert "shape (4, 28), not (28,)" in short
+    assert short == "whole run: run(z) must return states of shape (4, 28), not (28,)."
     assert "too late" in " ".join(str(results).split())
+
+
+def test_an_estimators_warnings_are_kept_but_stay_out_of_the_tables(home):
+    Path("loud.py").write_text(
+        "import ssopt, warnings\n"
+        "def make(model):\n    warnings.warn('<b>mind</b>')\n    return ssopt.WLS(model)\n"
+    )
+    results = run_experiment(spec({"method": "loud.py:make", "label": "loud"}), jobs=1)
+    assert list(results.runs["warning"]) == ["<b>mind</b>"] * 2
+    assert str(results).endswith("report.html shows warnings from loud.")
+    assert "&lt;b&gt;mind" in (results.folder / "report.html").read_text(encoding="utf-8")
+    assert "mind" not in (results.folder / "table.tex").read_text(encoding="utf-8")
+
+
+def status(*words):
+    with pytest.raises(SystemExit) as stop:
+        main(words)
+    return stop.value.code
+
+
+def test_the_commands_and_their_exit_statuses(home, capsys):
+    Path("s.toml").write_text(ssopt.Experiment.load(spec(own("quits", limit=3))).to_toml())
+    assert status("run", "s.toml", "--jobs", "1", "--out", "out") == 3
+    shown = capsys.readouterr()
+    assert ("quits" in shown.out, "2/2" in shown.err) == (True, True)
+    assert status("verify", "out", "--jobs", "1") == 0
+    Path("algebra.py").write_text(ALGEBRA.replace("[0]", "[0] + 1"))
+    assert status("verify", "out", "--jobs", "1") == 3
+    assert status("run", "s.toml", "--jobs", "1", "--out", "out") == 2
+    assert "--fresh" in capsys.readouterr().err
 
 
 def test_numbers_do_not_depend_on_jobs_order_or_extension(home):
@@ -198,9 +229,8 @@ def test_verify_tells_whether_the_numbers_match(home, tmp_path_factory, monkeypa
 
 
 def command(*words):
-    program = "import typer; from ssopt.cli.run import run; typer.run(run)"
     return subprocess.Popen(
-        [sys.executable, "-c", program, *words],
+        [sys.executable, "-c", "from ssopt.cli import main; main()", "run", *words],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -210,29 +240,31 @@ def command(*words):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
-def test_an_interrupted_run_resumes(home, how):
+@pytest.mark.parametrize(("how", "jobs"), [("SIGINT", 1), ("SIGKILL", 2)])
+def test_an_interrupted_run_resumes(home, how, jobs):
     text = ssopt.Experiment.load(spec(own("a", gate=str(home)), seeds=6)).to_toml()
     Path("study.toml").write_text(text)
-    with command("study.toml", "--jobs", "1") as process:
+    journal = Path("results/study/journal.jsonl")
+    with command("study.toml", "--jobs", str(jobs)) as process:
         try:
-            until(lambda: list(home.glob("*.waiting")))
+            until(lambda: len(list(home.glob("*.waiting"))) == jobs)
+            passed = len((home / "entered").read_text().split()) - jobs
+            until(lambda: journal.read_text().count("\n") == passed)
             with pytest.raises(InputError, match="Another run is writing"):
                 run_experiment("study.toml", jobs=1)
             process.send_signal(getattr(signal, how))
-            errors = process.communicate(timeout=60)[1]
+            errors = process.communicate(timeout=60)[1]  # which waits for the workers too
         finally:
+            (home / "open").touch()
             process.kill()
     if how == "SIGINT":
         assert (process.returncode, "resume" in errors, "Traceback" in errors) == (130, True, False)
     else:
-        with open("results/study/journal.jsonl", "a") as journal:
-            journal.write('{"scenario": "s", "esti')
+        journal.write_text(journal.read_text() + '{"scenario": "s", "esti')
     with pytest.raises(InputError, match="did not finish"):
         verify_experiment("results/study")
-    (home / "open").touch()
     results = run_experiment("study.toml", jobs=1)
-    assert results.reused == 3
+    assert results.reused == passed >= 2
     assert list(results.runs["amse"]) == pytest.approx([amse(*frames(s)) for s in range(6)])
 
 

@@ -45,7 +45,8 @@ def _losses(figure: Figure) -> Chart:
     for name, thresholds in given.items():
         label = name + (f" ({', '.join(f'{a:g}' for a in thresholds)})" if thresholds else "")
         y = getattr(named_loss(name, thresholds), quantity)(u)
-        lines.append(Line(label, u, np.where(np.abs(y) < 1e9, y, np.nan)))
+        # LAV's weight has a pole, which would flatten the other lines.
+        lines.append(Line(label, u, np.where(y <= 2, y, np.nan) if quantity == "weight" else y))
     title = figure.title or figure.name
     return Chart(
         figure.name, title, "residual / sigma", _QUANTITIES[quantity], lines, log=figure.log

@@ -76,14 +76,21 @@ class Chart:
                 ax.fill_between(line.x, low, high, color=style["color"], alpha=0.15, lw=0)
         if self.log and any((np.asarray(line.y) > 0).any() for line in self.lines):
             ax.set_yscale("log")
-            places = np.concatenate([line.x for line in self.lines])
+            places = np.unique(np.concatenate([line.x for line in self.lines]))
             if self.sweep and places.dtype.kind in "if" and places.min() > 0:
                 ax.set_xscale("log")
+                _label_log(ax.xaxis)
+                if (
+                    len(places) <= 8
+                    and (np.diff(np.log(places)) > 0.08 * np.ptp(np.log(places))).all()
+                ):
+                    ax.set_xticks(places)
+            _label_log(ax.yaxis)
         elif self.from_zero:
             ax.set_ylim(bottom=0)
         ax.set(xlabel=plain(self.x_label), ylabel=plain(self.y_label))
         ax.set_title(_heading(self.title), fontsize=10, loc="left")
-        across = max(1, min(5, 80 // (8 + max(len(line.label) for line in self.lines))))
+        across = _legend_columns(ax.get_legend_handles_labels()[1])
         figure.legend(loc="outside lower center", ncols=across, frameon=False, fontsize=9)
         return figure
 
@@ -112,11 +119,15 @@ class Overview:
             )
             if rows["published"].notna().any():
                 legend["published"] = ax.plot(1e3 * rows["published"], y, "x", ms=5, color=RED)[0]
+            if (failed := rows["failed_frames"].to_numpy() > 0).any():
+                legend["some frames failed"] = ax.plot(
+                    [0.97] * failed.sum(), y[failed], "k*", ms=5, transform=ax.get_yaxis_transform()
+                )[0]
             shown = amse[amse > 0]
             if len(shown) and shown.max() > 30 * shown.min():
                 ax.set_xscale("log")
             else:
-                ax.set_xlim(0, 1.03 * ax.get_xlim()[1])
+                ax.set_xlim(0, 1.08 * ax.get_xlim()[1])
             ax.set_title(_heading(str(name), 72 // across), fontsize=9)
             ax.tick_params(labelsize=8)
         for ax in axes.flat[len(scenarios) :]:
@@ -125,7 +136,7 @@ class Overview:
         axes[0, 0].set_ylim(len(labels) - 0.4, -0.6)
         figure.suptitle(self.title, fontsize=10)
         figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=2, frameon=False, fontsize=9
+            legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9
         )
         return figure
 
@@ -137,6 +148,26 @@ def save(chart: Chart | Overview, folder: Path) -> None:
         for suffix in FORMATS:
             save_figure(figure, folder / f"{chart.name}.{suffix}")
             figure.set_layout_engine("none")  # the layout is found, and is half of the work
+
+
+def _label_log(axis: Any) -> None:
+    """Plain numbers at 1, 2 and 5, or at the powers of ten if there are many."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = axis.get_view_interval()
+    steps = range(1, 10) if high < 5 * low else (1, 2, 5) if high < 1e3 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=list(steps)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _legend_columns(labels: list[str]) -> int:
+    """As few rows as fit the width, filled evenly."""
+    for rows in range(1, len(labels)):
+        columns = np.array_split([len(label) for label in labels], -(-len(labels) // rows))
+        if sum(column.max() + 9 for column in columns) <= 88:
+            return len(columns)
+    return 1
 
 
 def _heading(text: str, width: int = 76) -> str:

@@ -5,10 +5,12 @@ import itertools
 import re
 import textwrap
 import unicodedata
+from collections.abc import Iterable
 from html import escape
 
 from rich.cells import cell_len
 
+from ssopt.errors import listing
 from ssopt.experiments.sheets import Column, Report, Sheet
 
 _GAP = "  "
@@ -21,8 +23,10 @@ def _groups(sheet: Sheet) -> list[tuple[str, list[Column]]]:
 def as_text(report: Report) -> str:
     """The overview comes last, so that it is what stays on the screen."""
     sheets = [_text_sheet(sheet) for sheet in report.details + report.overview]
-    notes = [textwrap.fill(note, 80) for note in report.notes]
-    return "\n\n".join([report.title, *sheets, *notes])
+    notes = [*report.notes, *report.failures.values()]
+    if report.warnings:
+        notes.append(f"report.html shows warnings from {listing(report.warnings)}.")
+    return "\n\n".join([report.title, *sheets, *(textwrap.fill(note, 80) for note in notes)])
 
 
 def _text_sheet(sheet: Sheet) -> str:
@@ -98,8 +102,11 @@ def _latex_sheet(sheet: Sheet, title: str, notes: str) -> str:
     def line(cells: list[str]) -> str:
         return "    " + " & ".join(cells) + r" \\"
 
+    def heading(text: str) -> str:
+        return re.sub(r"(?<=AMSE in )1e(-\d+)(?= p\.u\.)", r"$10^{\1}$", latex_text(text))
+
     groups = [
-        rf"\multicolumn{{{len(run)}}}{{c}}{{{latex_text(name)}}}" for name, run in _groups(sheet)
+        rf"\multicolumn{{{len(run)}}}{{c}}{{{heading(name)}}}" for name, run in _groups(sheet)
     ]
     body = [
         line([latex_text(label), *(re.sub("^-", "$-$", latex_text(cell)) for cell in numbers)])
@@ -109,7 +116,8 @@ def _latex_sheet(sheet: Sheet, title: str, notes: str) -> str:
         [
             r"\begin{table}",
             r"  \centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"  \caption{{{latex_text(f'{title}: {sheet.title}')}}}",
+            r"  \renewcommand{\arraystretch}{1.15}",
+            rf"  \caption{{{heading(f'{title}: {sheet.title}')}}}\smallskip",
             rf"  \begin{{tabular}}{{l{'r' * (len(sheet.columns) - 1)}}}",
             r"    \hline",
             line(groups),
@@ -146,10 +154,24 @@ _TABLE_STYLE = """
 
 def as_html(report: Report) -> str:
     """The tables and notes, as part of a page."""
-    first, rest = (report.overview, report.details) if report.overview else (report.details, [])
-    notes = (f"<p>{escape(note)}</p>" for note in report.notes)
-    parts = [*map(_html_sheet, first), *notes, *map(_html_sheet, rest)]
-    return f'<div class="ssopt"><style>{_TABLE_STYLE}</style>\n' + "\n".join(parts) + "\n</div>"
+    return f'<div class="ssopt"><style>{_TABLE_STYLE}</style>\n{_body(report, "")}\n</div>'
+
+
+def _body(report: Report, figures: str) -> str:
+    """The main table and its notes, then the figures, then each scenario in full."""
+
+    def paragraphs(texts: Iterable[str]) -> str:
+        return "\n".join(f"<p>{escape(text)}</p>" for text in texts)
+
+    parts = [*map(_html_sheet, report.overview or report.details)]
+    parts.append(paragraphs([*report.notes, *report.failures.values()]))
+    if report.warnings:
+        summary = f"<summary>Warnings from {escape(listing(report.warnings))}</summary>"
+        parts.append(f"<details>{summary}{paragraphs(report.warnings.values())}</details>")
+    parts.append(figures)
+    if report.overview:
+        parts += ["<h2>Each scenario</h2>", *map(_html_sheet, report.details)]
+    return "\n".join(parts)
 
 
 def _html_sheet(sheet: Sheet) -> str:
@@ -176,11 +198,11 @@ def as_page(report: Report, pictures: list[tuple[str, bytes]], record: dict[str,
         f"<details><summary>{escape(heading)}</summary><pre>{escape(text)}</pre></details>"
         for heading, text in record.items()
     )
+    body = _body(report, f'<h2>Figures</h2><div class="figures">\n{images}\n</div>')
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{escape(report.title)}</title><style>{_STYLE}</style></head><body>\n"
-        f"<h1>{escape(report.title)}</h1>\n{as_html(report)}\n"
-        f'<h2>Figures</h2><div class="figures">\n{images}\n</div>\n'
+        f"<title>{escape(report.title)}</title><style>{_STYLE}{_TABLE_STYLE}</style></head>\n"
+        f'<body class="ssopt"><h1>{escape(report.title)}</h1>\n{body}\n'
         f"<h2>Record</h2>\n{texts}\n</body></html>\n"
     )

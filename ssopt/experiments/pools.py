@@ -1,10 +1,14 @@
 """Where the runs are made: in this process, in joblib's workers, or on a Dask cluster."""
 
 import itertools
+import os
+import threading
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
+from functools import cache
 from typing import Any
 
 import joblib
@@ -55,10 +59,11 @@ def execute(
 def each(function: Callable[..., Any], calls: Iterable[tuple], jobs: int) -> Generator:
     """The results of the calls as they end, from `jobs` processes. One job is this process."""
     with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
+        # With more calls waiting than its queue holds, loky prints a KeyError on Ctrl-C.
         pool = joblib.Parallel(
-            jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="4*n_jobs"
+            jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="2*n_jobs"
         )
-    results = pool(joblib.delayed(function)(*arguments) for arguments in calls)
+    results = pool(joblib.delayed(_call)(os.getpid(), function, arguments) for arguments in calls)
     try:
         for result in results:  # noqa: UP028 (`yield from` would close it too early)
             yield result
@@ -67,6 +72,24 @@ def each(function: Callable[..., Any], calls: Iterable[tuple], jobs: int) -> Gen
     finally:
         with warnings.catch_warnings(action="ignore"):  # joblib remarks on cancelled work
             results.close()
+
+
+def _call(caller: int, function: Callable[..., Any], arguments: tuple) -> Any:
+    if os.getpid() != caller:
+        _end_with_parent()
+    return function(*arguments)
+
+
+@cache
+def _end_with_parent() -> None:
+    """After a kill, workers would otherwise stay and take cores from the run that resumes."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
 
 
 def _on_dask(plan: Plan, runs: Sequence[Key], address: str) -> Rows:

@@ -71,7 +71,7 @@ def score(packed: bytes, seed: int, label: str) -> dict[str, Any]:
         trial = _unpack(packed)
         data = _frames(packed, seed)
         assert data.x is not None
-        recipe, frames = trial.recipes[label], len(data.z)
+        recipe, frames, failure = trial.recipes[label], len(data.z), ""
         with _seeded(seed), warnings.catch_warnings(record=True) as notices:
             warnings.simplefilter("default")
             began = time.perf_counter()
@@ -79,8 +79,8 @@ def score(packed: bytes, seed: int, label: str) -> dict[str, Any]:
                 with recipe.built(trial.model) as estimator:
                     x, reasons, times = _estimates(estimator, data.z.copy(), data.x.shape, recipe)
             except (Exception, SystemExit) as error:
-                x, times = np.full(data.x.shape, np.nan), np.array([np.nan])
-                reasons = {0: describe(error, recipe.code)}
+                x, reasons, times = np.full(data.x.shape, np.nan), {}, np.array([np.nan])
+                failure = f"whole run: {describe(error, recipe.code)}"
             seconds = time.perf_counter() - began
 
     failed = np.flatnonzero(~np.isfinite(x).all(axis=1))
@@ -90,8 +90,7 @@ def score(packed: bytes, seed: int, label: str) -> dict[str, Any]:
         x[k] = x[k - 1] if k else trial.model.flat_state()
     miss = np.where(trial.model.state_types == "va", wrap(x - data.x), x - data.x)
     errors = np.hypot.reduce(miss, axis=1, initial=0.0) / np.sqrt(miss.shape[1])
-    failure = ""
-    if len(failed):
+    if len(failed) and not failure:
         failure = f"frame {failed[0]}: {reasons.get(failed[0], 'The estimate is not finite.')}"
     notices = [n for n in notices if not issubclass(n.category, DeprecationWarning)]
     return {

@@ -1,6 +1,7 @@
 """The summary as tables of text, and the notes that must go with them."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 
 import pandas as pd
@@ -31,12 +32,17 @@ class Sheet:
 
 @dataclass(frozen=True)
 class Report:
-    """`overview` has the scenarios side by side; `details` has a sheet for each."""
+    """`overview` has the scenarios side by side; `details` has a sheet for each.
+
+    `notes` go wherever a table goes. `failures` and `warnings` have a line for each estimator.
+    """
 
     title: str
     overview: list[Sheet]
     details: list[Sheet]
     notes: list[str]
+    failures: dict[str, str]
+    warnings: dict[str, str]
 
 
 def make_report(experiment: Experiment, summary: pd.DataFrame, runs: pd.DataFrame) -> Report:
@@ -46,10 +52,11 @@ def make_report(experiment: Experiment, summary: pd.DataFrame, runs: pd.DataFram
     if len(names) > 1:
         for first in range(0, len(names), _SCENARIOS_ACROSS):
             across = {name: scenarios[name] for name in names[first : first + _SCENARIOS_ACROSS]}
-            overview.append(_overview(across, unit))
+            overview.append(_overview(across, unit, timed=not experiment.published))
     details = [_details(name, rows, unit, experiment.baseline) for name, rows in scenarios.items()]
     notes = [" ".join(note.split()) for note in experiment.notes] + _notes(summary, runs)
-    return Report(experiment.title or experiment.name, overview, details, notes)
+    troubles = _troubles(runs, "failure", "failed"), _troubles(runs, "warning", "warned")
+    return Report(experiment.title or experiment.name, overview, details, notes, *troubles)
 
 
 @dataclass(frozen=True)
@@ -95,14 +102,18 @@ class _Unit:
         return ["" if math.isnan(value) else f"{value:.{decimals}f}" for value in values]
 
 
-def _overview(scenarios: dict[str, pd.DataFrame], unit: _Unit) -> Sheet:
+def _overview(scenarios: dict[str, pd.DataFrame], unit: _Unit, timed: bool) -> Sheet:
+    """There is room for the published values or for the times."""
     labels = list(dict.fromkeys(e for rows in scenarios.values() for e in rows["estimator"]))
     columns = [Column("Estimator", labels)]
     for name, rows in scenarios.items():
         rows = rows.set_index("estimator").reindex(labels)
         columns.append(Column("AMSE", unit.amse(rows), name))
         columns.append(Column("Publ.", unit.published(rows), name))
-    return Sheet(f"AMSE in {unit}", [column for column in columns if any(column.cells)])
+        if timed:
+            columns.append(Column("ms", [_milliseconds(ms) for ms in rows["ms_per_frame"]], name))
+    title = f"AMSE in {unit}" + (", and ms a frame" if timed else "")
+    return Sheet(title, [column for column in columns if any(column.cells)])
 
 
 def _details(name: str, rows: pd.DataFrame, unit: _Unit, baseline: str | None) -> Sheet:
@@ -113,7 +124,7 @@ def _details(name: str, rows: pd.DataFrame, unit: _Unit, baseline: str | None) -
         Column("Publ.", unit.published(rows), errors),
         Column(f"vs {baseline}", unit.intervals(rows, "difference", "+"), errors),
         Column("Worst", [unit.number(value) for value in rows["worst"]], errors),
-        Column("Here", [_milliseconds(ms) for ms in rows["ms_per_frame"]], "ms a frame"),
+        Column("Median", [_milliseconds(ms) for ms in rows["ms_per_frame"]], "ms a frame"),
         Column("Publ.", [f"{ms:g}" if ms > 0 else "" for ms in rows["published_ms"]], "ms a frame"),
         Column("frames", [str(count) for count in rows["failed_frames"]], "Failed"),
     ]
@@ -136,12 +147,16 @@ def _notes(summary: pd.DataFrame, runs: pd.DataFrame) -> list[str]:
         notes[0] += ' "vs" is the difference from the baseline on the same frames.'
     if runs["failed_frames"].any():
         notes.append("* A failed frame is scored with the last good estimate, or a flat start.")
-    for column, verb in (("failure", "failed"), ("warning", "warned")):
-        for label, hit in runs[runs[column] != ""].groupby("estimator", sort=False):
-            first, total = hit.iloc[0], (runs["estimator"] == label).sum()
-            reason = "".join(c if c.isprintable() else " " for c in first[column][:300])
-            notes.append(
-                f"{label} {verb} in {len(hit)} of {total} runs. First in {first['scenario']}, "
-                f"seed {first['seed']}: {reason}"
-            )
     return notes
+
+
+def _troubles(runs: pd.DataFrame, column: str, verb: str) -> dict[str, str]:
+    lines = {}
+    for label, hit in runs[runs[column] != ""].groupby("estimator", sort=False):
+        first, total = hit.iloc[0], (runs["estimator"] == label).sum()
+        reason = "".join(c if c.isprintable() else " " for c in first[column])
+        lines[str(label)] = (
+            f"{label} {verb} in {len(hit)} of {total} runs. First in {first['scenario']}, "
+            f"seed {first['seed']}: {textwrap.shorten(reason, 500, placeholder=' ...')}"
+        )
+    return lines

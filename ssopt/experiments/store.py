@@ -40,6 +40,14 @@ SCHEMA = pa.schema(
 )
 KEY = ["scenario", "seed", "estimator"]
 SCALARS = [field.name for field in SCHEMA if not pa.types.is_list(field.type)]
+_FIELDS = {
+    "seeds": int,
+    "spec": str,
+    "inputs": dict,
+    "versions": dict,
+    "base": list,
+    "outputs": list,
+}
 _BLOCK = 1000
 
 
@@ -55,10 +63,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} is in format {manifest.get('format_version')}, and this ssopt reads format "
             f"{FORMAT_VERSION}. Use the ssopt that wrote it, or another folder."
         )
-    if missing := {"name", "seeds", "spec", "inputs", "versions", "base", "outputs"} - set(
-        manifest
-    ):
-        raise InputError(f"{folder / MANIFEST} is damaged: it has no {listing(sorted(missing))}.")
+    if bad := [key for key, kind in _FIELDS.items() if not isinstance(manifest.get(key), kind)]:
+        raise InputError(f"{folder / MANIFEST} is damaged: it has no valid {listing(bad)}.")
     return manifest
 
 
