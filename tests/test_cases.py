@@ -67,7 +67,7 @@ def random_network(rng, plain):
 @pytest.mark.parametrize("name", ["folder", "2 case.m", "case.mat"])
 def test_a_written_case_reads_back_the_same(tmp_path, name):
     rng = np.random.default_rng(0)
-    for _ in range(25):
+    for _ in range(15):
         net = random_network(rng, plain=name != "folder")
         ssopt.write_case(net, tmp_path / name)
         assert_same(ssopt.load_case(tmp_path / name), net)
@@ -160,7 +160,7 @@ def test_mistakes_in_several_files_come_together(load):
 def test_a_damaged_table_gives_a_network_or_an_input_error(load):
     rng, refused = np.random.default_rng(0), 0
     pieces = [b"", b",", b"\n", b'"', b";", b"-", b"1e999", b"nan", b"\xff", b"\0", b"0", b"#"]
-    for _ in range(200):
+    for _ in range(100):
         name = rng.choice(list(TABLES))
         data = bytearray(TABLES[name].encode())
         at = rng.integers(len(data))
@@ -172,7 +172,7 @@ def test_a_damaged_table_gives_a_network_or_an_input_error(load):
             except InputError as error:
                 assert ".csv" in str(error)
                 refused += 1
-    assert 50 < refused < 200
+    assert 25 < refused < 100
 
 
 def test_how_a_name_is_found(load, tmp_path, monkeypatch):

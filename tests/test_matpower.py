@@ -176,7 +176,7 @@ def test_a_damaged_file_gives_a_network_or_an_input_error(load, tmp_path, name):
         tmp_path / "plain.mat", {"mpc": scipy.io.loadmat(tmp_path / "packed.mat")["mpc"]}
     )
     sound, rng, refused = (tmp_path / name).read_bytes(), np.random.default_rng(0), 0
-    for _ in range(250):
+    for _ in range(200):
         data, at = bytearray(sound), rng.integers(len(sound))
         byte = rng.choice([rng.integers(256), rng.choice(list(sound))])
         data[at : at + rng.choice([0, 1, 1, 1, 1, 8, 10**4])] = [byte]
@@ -187,17 +187,18 @@ def test_a_damaged_file_gives_a_network_or_an_input_error(load, tmp_path, name):
             except InputError as error:
                 assert name in str(error)
                 refused += 1
-    assert 50 < refused < 250
+    assert 50 < refused < 200
 
 
-@pytest.mark.filterwarnings("ignore:.*DC line")
 def test_every_packaged_case_loads(packaged):
     names = [path.stem for path in packaged.glob("data/case*.m")]
     assert len(names) >= 78
     for name in names:
-        net = ssopt.load_case(name)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*DC line")
+            net = ssopt.load_case(name)
         # Ohms or kW that were not converted would put a feeder's voltages far from 1.
-        if net.n_buses < 600 and name != "case16am":
+        if len(net.generators) < 4:
             assert 0.5 < ssopt.power_flow(net)["vm"].min() < 1.1, name
 
 

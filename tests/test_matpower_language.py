@@ -38,7 +38,7 @@ SCRIPTS = {
     A + "x = [max(a(:)), min(a(1, :), 2), sum(a, 2)', any([0 1])]": [[6, 1, 2, 2, 6, 15, 1]],
     A + "x = a - [1 2 3]": [[0, 0, 0], [3, 3, 3]],
     "x = [1; 2]; x(4) = 7": [[1], [2], [0], [7]],
-    "x = [1 0] > 0; x(2) = 2.5": [[1, 2.5]],
+    "x = [1 0] > 0; x(2) = 2.5": [[1, 1]],
     "s.a.b = 1; t = s; t.a.b(1) = 2; c = {s.a.b, 'it''s %'}; x = [c{1}, numel(c{2})]": [[1, 6]],
     "x = 0; if x, x = 1; elseif [1 0], x = 2; elseif [], x = 3; else x = 4; end": [[4]],
     "x = 1; if 0\n x = unknown(3);\nend\nreturn\nx = 2": [[1]],
@@ -109,10 +109,13 @@ def test_time_and_memory_are_bounded(monkeypatch):
     monkeypatch.setattr(values, "MAX_STEPS", 1000)
     monkeypatch.setattr(syntax, "MAX_STEPS", 1000)
     monkeypatch.setattr(values, "MAX_WORK", 10**5)
+    monkeypatch.setattr("ssopt.io.matpower.scanner.MAX_ROWS", 500)
     for script, message in (
         ("for i = 1:999, for j = 1:999, end, end", "1,000 steps"),
         ("x = 1; for k = 1:99, x = [x x]; end", "100,000 numbers"),
         ("x = 'a'; for k = 1:99, x = [x x]; end", "100,000 numbers"),
+        ("x = [" + "1;" * 600 + "]", "500 rows"),
+        ("x = [1/2;" + "1;" * 600 + "]", "500 rows"),
         ("x = 1" + "+1" * 2000, "terms outside plain tables"),
     ):
         with pytest.raises(InputError, match=message):

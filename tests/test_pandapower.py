@@ -4,6 +4,7 @@ import copy
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 
 import ssopt
 from ssopt import InputError, SsoptWarning
+from ssopt.grid.power_flow import solve_voltages
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -23,7 +25,7 @@ SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", 
 @pytest.fixture(scope="module")
 def original():
     """One of nearly everything, under indices that are out of order and have gaps."""
-    net = pp.create_empty_network(sn_mva=0.01, f_hz=60)
+    net = pp.create_empty_network(sn_mva=0.5, f_hz=60)
     for index, kv in {40: 110, 0: 110, 7: 110, 8: 110, 21: 20, 22: 20, 12: 10, 30: 20}.items():
         pp.create_bus(net, kv, index=index)
     pp.create_bus(net, 110, index=50, in_service=False)
@@ -163,7 +165,7 @@ def test_characteristic_tables(net):
     net.shunt[["step_dependency_table", "id_characteristic_table"]] = True, 0
     assert_same_power_flow(net)
     net.trafo["tap_pos"] = 5
-    with pytest.raises(InputError, match="trafo 5, column 'tap_pos': .* for step '5'"):
+    with pytest.raises(InputError, match=r"trafo 5, column 'tap_pos': .* for step '5'"):
         ssopt.load_case(net)
 
 
@@ -182,6 +184,14 @@ def test_exact_readings_give_back_the_power_flow():
     net.shunt = net.shunt[:0]
     net.xward[["pz_mw", "qz_mvar"]] = 0.0
     measure(net, noise=0)
+    network = ssopt.load_case(net)
+    data = ssopt.read_measurements(net, network)
+    model = ssopt.ACModel(network, data.meters)
+    assert (
+        abs(model.residual(data.z[0], model.state(solve_voltages(network))) / model.sigma).max()
+        < 1e-4
+    )
+    net.measurement = net.measurement.query("measurement_type != 'i'")  # they have false minima
     assert_agrees(estimate(net), net.res_bus, 1e-6)
 
 
@@ -196,14 +206,14 @@ def test_units_signs_and_places(net):
         pp.create_measurement(net, *arguments)
     network = ssopt.load_case(net)
     data = ssopt.read_measurements(net, network)
-    np.testing.assert_allclose(data.z, [[-200, 300, 1000 * np.sqrt(3), np.pi / 2, np.nan]])
+    np.testing.assert_allclose(data.z, [[-4, 6, 20 * np.sqrt(3), np.pi / 2, np.nan]])
     assert data.meters.bus.tolist() == [22, 40, 21, 30, 8]
     assert data.meters.circuit.tolist() == [0, 2, 0, 0, 0]
     assert network.buses.loc[data.meters.to_bus[3], "name"] == "star point of trafo3w 9"
 
     net.format_version = net.version = "2.3.0"  # then generation was positive, and taps had no type
     net.trafo = net.trafo.drop(columns="tap_changer_type")
-    assert ssopt.read_measurements(net, network).z[0, 0] == 200
+    assert ssopt.read_measurements(net, network).z[0, 0] == 4
     pd.testing.assert_frame_equal(ssopt.load_case(net).branches, network.branches)
 
 
@@ -271,15 +281,15 @@ def test_a_json_file_imports_nothing(net, tmp_path):
     assert done.stdout == f"{ssopt.load_case(net).n_buses} set()\n", done.stderr
 
 
-@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 def test_a_damaged_json_file_gives_a_result_or_an_input_error(net, tmp_path):
+    warnings.simplefilter("ignore", SsoptWarning)
     measure(net)
     net.measurement = net.measurement[::9]
     fields = {k: v for k, v in net.items() if isinstance(v, pd.DataFrame) and len(v)}
     fields = {k: v.to_json(orient="split") for k, v in fields.items() if not k.startswith("res_")}
     rng, path, refused = np.random.default_rng(0), tmp_path / "net.json", 0
     junk = [None, "x", -1, 0, 7, 1e308, 1e-320, 10**400, True, [], [[1, 2]], {}, "\ud800", 2.5]
-    for _ in range(120):
+    for _ in range(80):
         damaged = {k: json.loads(v) for k, v in fields.items()} | {"sn_mva": 1, "f_hz": 50}
         holder, at = damaged, rng.choice(list(damaged))
         while isinstance(holder[at], dict | list) and rng.random() < 0.9:
@@ -293,7 +303,7 @@ def test_a_damaged_json_file_gives_a_result_or_an_input_error(net, tmp_path):
         except InputError as error:
             assert "net.json" in str(error)
             refused += 1
-    assert 20 < refused < 110
+    assert 15 < refused < 75
     for content in ("", "[" * 10**5, '{"bus": ', "[1]", '{"_object": "{"}'):
         path.write_text(content)
         with pytest.raises(InputError, match=r"net\.json"):

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 from ssopt.grid import tables as schema
 from ssopt.grid.network import Network
 from ssopt.io import text
 from ssopt.io.case_checks import check_all, faults
-from ssopt.io.cells import Table, empty, key, notice, quote
+from ssopt.io.cells import Table, empty, key, quote
 from ssopt.io.matpower.values import MAX_BYTES
 from ssopt.io.results import write_table
 from ssopt.io.tables import read_table

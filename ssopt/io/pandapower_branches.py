@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Complexes, Floats, Ints, Mask
-from ssopt.io.cells import notice
+from ssopt.errors import notice
 from ssopt.io.pandapower_tables import Elements, Net
 
 WINDINGS = ("hv", "mv", "lv")

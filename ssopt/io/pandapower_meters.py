@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Mask
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import units
-from ssopt.io.cells import notice
 from ssopt.io.pandapower_branches import SIDES, label
 from ssopt.io.pandapower_tables import Net
 from ssopt.models.measurements import Measurements

@@ -13,12 +13,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ssopt.arrays import Complexes, Floats, Ints, Mask
-from ssopt.errors import InputError, SolverError, listing
+from ssopt.errors import InputError, SolverError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import _linear_angles, solve_voltages
 from ssopt.grid.tables import ASYMMETRY_COLUMNS
 from ssopt.io import pandapower_branches as models
-from ssopt.io.cells import notice
 from ssopt.io.pandapower_tables import Elements, Net
 
 _UNSUPPORTED = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
@@ -185,7 +184,8 @@ class _Grid:
         net, shunt = self.net, self.net["shunt"]
         kv, step = self.kv[shunt.rows_in("bus", "bus")], shunt.number("step", 1.0)
         p, q = (models.tabulated(net, shunt, c, shunt.number(c) * step) for c in ("p_mw", "q_mvar"))
-        powers = {"shunt": (p + 1j * q) * (kv / shunt.number("vn_kv", kv, positive=True)) ** 2}
+        rated = shunt.number("vn_kv", kv, positive=True)
+        powers: dict[str, Any] = {"shunt": (p + 1j * q) * (kv / rated) ** 2}
         powers |= {name: _power(net[name], "z") for name in ("ward", "xward")}
         return self._total(powers).conj()
 
@@ -259,7 +259,8 @@ def _with_start_angles(net: Network) -> Network:
     """A net states no solution, and from flat angles Newton's method can find a false one."""
     running, slack = net._running, (net._live["type"] == "ref").to_numpy().copy()
     slack[net._references] = True
-    power = np.bincount(running["at"], running["pg"], net.n_buses) - net._live["pd"].to_numpy()
+    demand = (net._live["pd"] + net._live["gs"]).to_numpy()
+    power = np.bincount(running["at"], running["pg"], net.n_buses) - demand
     angles, buses = np.degrees(_linear_angles(net, power, slack)), net.buses
     buses.loc[net.bus_numbers[~slack], "va"] = np.nan_to_num(angles[~slack])
     return net.replace(buses=buses)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats, Ints
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.grid.tables import BUS_TYPES, POWER_UNITS
 from ssopt.io.case_checks import Fault, check_all, faults
-from ssopt.io.cells import Table, as_cells, notice
+from ssopt.io.cells import Table, as_cells
 from ssopt.io.matpower.functions import COLUMNS
 
 # For each of our tables, MATPOWER's name for it and for each column. Versions 1 and 2 agree.

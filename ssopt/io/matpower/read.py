@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import text
-from ssopt.io.cells import notice
 from ssopt.io.matpower.convert import to_network
 from ssopt.io.matpower.evaluator import Evaluator
 from ssopt.io.matpower.matfile import read_variables

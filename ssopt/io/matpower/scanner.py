@@ -7,6 +7,7 @@ import numpy as np
 
 from ssopt.errors import InputError
 from ssopt.io.cells import quote
+from ssopt.io.matpower.values import MAX_ROWS
 
 _GAP = r"(?:[ \t\f\xa0]++|\.\.\.[^\n]*+\n?(?:[ \t]*+%[^\n]*+\n)*+)"
 _COMMENT = r"[%#][^\n]*+"
@@ -46,7 +47,7 @@ class Scanner:
     """`token` is the next token, not yet taken."""
 
     def __init__(self, text: str, source: str) -> None:
-        self.text, self.source = text, source
+        self.text, self.source, self._rows = text, source, 0
         if "%{" in text or "#{" in text:
             self._blank_block_comments()
         self.seek(0)
@@ -100,7 +101,8 @@ class Scanner:
             body = re.sub(r"\n[ \t]*+%[^\n]*+|%[^\n]*+", "", body)
         if "..." in body:
             body = re.sub(r"\.\.\.[^\n]*+\n", " ", body)
-        body = body.replace(";", "\n")
+        body = body.replace(";\n", "\n").replace(";", "\n")
+        self._check_rows(body.count("\n"), start)
         if not body.strip(" \t\n,") or ("," in body and _NO_VALUE.search("\n" + body)):
             return None
         try:
@@ -115,6 +117,8 @@ class Scanner:
         position, starts, rows = _end(_TO_ROW, self.text, position), [], []
         pattern = _TEXT_ROW if cells else _NUMBER_ROW
         while match := pattern.match(self.text, position):
+            self._rows += 1
+            self._check_rows(self._rows, position)
             starts.append(position)
             if cells:
                 rows.append(match[1].replace("''", "'"))
@@ -123,6 +127,10 @@ class Scanner:
             position = match.end()
         self.seek(position)
         return starts, rows
+
+    def _check_rows(self, count: int, position: int) -> None:
+        if count > MAX_ROWS:
+            raise self.error(position, f"the file has more than the limit of {MAX_ROWS:,} rows")
 
     def line(self, position: int) -> int:
         return self.text.count("\n", 0, position) + 1

@@ -99,6 +99,7 @@ class Parser:
     def _names(self, closer: str) -> list[str]:
         names = []
         while not self._accept(closer):
+            self._count()
             names.append("~" if self._accept("~") else self._name())
             self._accept(",")
         return names

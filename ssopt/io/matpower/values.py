@@ -12,6 +12,7 @@ import numpy as np
 
 MAX_BYTES = 250_000_000
 MAX_NESTING = 64
+MAX_ROWS = 3_000_000
 MAX_ELEMENTS = 30_000_000
 MAX_WORK = 200_000_000
 MAX_STEPS = 1_000_000
@@ -250,7 +251,8 @@ def assigned(target: Any, indices: list[Any], value: Any, budget: Budget) -> np.
     budget.spend(shape, is_cell(value))
     needed = [int(at.max(initial=-1)) + 1 for at in (rows, columns)]
     size = tuple(map(max, needed, matrix.shape))
-    kind = np.result_type(matrix, value) if matrix.size else value.dtype
+    kind = matrix.dtype if matrix.size else value.dtype
+    value = logical(value) if kind == np.bool_ else value
     if size != matrix.shape or kind != matrix.dtype:
         budget.spend(size, is_cell(value))
         larger = np.full(size, "" if is_cell(value) else 0, dtype=kind)
