@@ -158,13 +158,16 @@ def modelled(
 
 
 def check_paths(
-    tables: Iterable[Path | None], plot: Path | None, cases: Iterable[str], *inputs: Path | None
+    tables: list[Path | None], plot: Path | None, cases: Iterable[str], *inputs: Path | None
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
+    from ssopt.io import results
     from ssopt.io.cases import case_file
     from ssopt.io.files import check_outputs
-    from ssopt.plots.style import check_format
+    from ssopt.plots import style
 
     if plot is not None:
-        check_format(plot)
+        style.check_format(plot)
+    for table in filter(None, tables):
+        results.check_format(table)
     check_outputs([*tables, plot], [*map(case_file, cases), *inputs])

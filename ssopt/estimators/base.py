@@ -181,7 +181,9 @@ class Estimator:
 
     def _new_frame(self, z: Floats, now: float, rotation: Rotation | None) -> Frame:
         if self._frames and (self._warm or self.model.linear):
-            return Frame(z, now, self._turned(self._frames[-1], now, rotation).x)
+            last = self._turned(self._frames[-1], now, rotation)
+            rows = None if last.rows is None else self.model._reread(last.rows, last.z, z)
+            return Frame(z, now, last.x, rows)
         return Frame(z, now, self._cold_start(z))
 
     def _turned(self, frame: Frame, now: float, rotation: Rotation | None) -> Frame:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ssopt.arrays import Floats, compact
 from ssopt.errors import SolverError
 from ssopt.estimators.fit import Fit, residual, robust_weights
-from ssopt.estimators.reweighting import reweighted
+from ssopt.estimators.reweighting import Lookahead, reweighted
 from ssopt.estimators.window import Window
 from ssopt.formulation.losses import Huber, Loss, Quadratic
 from ssopt.formulation.program import Constraints, Program
@@ -51,9 +51,10 @@ def gauss_newton(
     history: list[dict[str, float]] = []
     rough, last, radius = warm, np.inf, np.inf
     cost = _cost(program, current)
+    lookahead = Lookahead(program.terms[0].loss) if reweighting else None
     for iteration in range(1, limit + 1):
         x = current.x
-        solved = _subproblem(window, program, current, reweighting)
+        solved = _subproblem(window, program, current, lookahead)
         try:
             solved, solution = _attempt(session, solved, x, radius, rough)
         except (RankError, SolverError) as error:
@@ -84,6 +85,8 @@ def gauss_newton(
                 break
             length /= 2
         cost = trial
+        if lookahead is not None and (length < 1 or iteration > limit // 4):
+            lookahead.active = False
         history.append({"step": size, "length": length, "objective": cost})
         if not np.isfinite(cost):
             raise Stalled("The cost is not finite.", x, history)
@@ -101,9 +104,12 @@ def _cost(program: Program, at: Solution) -> float:
     return first.loss._cost(residual(first, at), first.weights) + rest
 
 
-def _subproblem(window: Window, program: Program, at: Solution, reweighting: bool) -> Program:
-    if reweighting:
-        program = reweighted(program, residual(program.terms[0], at))
+def _subproblem(
+    window: Window, program: Program, at: Solution, lookahead: Lookahead | None
+) -> Program:
+    if lookahead is not None:
+        r = residual(program.terms[0], at)
+        program = reweighted(program, r, lookahead(r))
     first = program.terms[0]
     if type(first.loss) not in (Quadratic, Huber):
         return program

@@ -7,7 +7,7 @@ from ssopt.estimators.fit import Fit, residual
 from ssopt.estimators.gauss_newton import gauss_newton
 from ssopt.estimators.reweighting import reweight, reweighted
 from ssopt.estimators.window import QUADRATIC, Window
-from ssopt.formulation.losses import Loss
+from ssopt.formulation.losses import Huber, Loss
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution
 from ssopt.solvers.session import Session
@@ -54,14 +54,16 @@ class Minimiser:
                     return Fit(window, program, program, *session.certify(program, solution))
                 start = self._linear_opening(window, program)
         if window.model.linear:
-            return reweight(session, window, self.loss, start, *self._reweighting)
+            return reweight(
+                session, window, self.loss, start, *self._reweighting, opening != "convex"
+            )
         fit = gauss_newton(session, window, self.loss, start, *self._reweighting, reweighting=True)
         return replace(fit, history=history + fit.history)
 
     def _linear_opening(self, window: Window, program: Program) -> Solution:
         session = self.session
         if session.solver.refusal(program) is None:
-            return session.attempt(program, None)
+            return session.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         start = session.attempt(window.program(window.guess(), QUADRATIC), None)
         return reweight(session, window, self._opener, start, *self._reweighting).solution

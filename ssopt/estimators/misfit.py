@@ -16,6 +16,9 @@ from ssopt.models.meters import AT_BUS
 from ssopt.solvers.direct import Direct
 from ssopt.solvers.session import Session
 
+# Residuals of fewer sigmas than this, typically, count as a fit.
+_FITS = 4.0
+
 
 def is_absurd(fit: Fit) -> bool:
     """Whether the residuals are far beyond noise and, for a robust loss, a few gross errors."""
@@ -23,10 +26,8 @@ def is_absurd(fit: Fit) -> bool:
     if type(term.loss) is not Quadratic:
         wild = np.count_nonzero(np.abs(fit.residual) * term.weights > 10)
         return bool(wild > 3 and wild > 0.1 * np.count_nonzero(term.weights))
-    if fit.check.objective < 50 + max(len(term.b) - states, 0):  # the usual case, at no cost
-        return False
-    squares, degrees = _squares(fit)
-    return squares > 10 * degrees + 100
+    limit = 100 + 10 * max(np.count_nonzero(term.weights != 0) - states, 0)
+    return bool(2 * fit.check.objective > limit and _squares(fit)[0] > limit)
 
 
 def _squares(fit: Fit) -> tuple[float, int]:
@@ -36,13 +37,11 @@ def _squares(fit: Fit) -> tuple[float, int]:
 
 def complaint(fit: Fit) -> str:
     window, (squares, degrees) = fit.window, _squares(fit)
-    past = window.frames[-1].time > 0 and (window.arrival is not None or len(window.frames) > 1)
-    sudden = " The state may also have changed faster than the window allows."
     return (
         f"The fit converged, but its squared residuals sum to {squares:.3g} on about {degrees} "
-        f"degrees of freedom. {describe(window.model, window.frames[-1].z, fit.solution.x[-window.n :])}"
-        + sudden
-        * past
+        f"degrees of freedom. "
+        + describe(window.model, window.frames[-1].z, fit.solution.x[-window.n :])
+        + sudden * past
     )
 
 
@@ -52,17 +51,22 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
     worst = listing(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
     text = f"The largest residuals, in sigmas: {worst}."
     if isinstance(model, GridModel):
-        typical = _typical(r, z)
+        here, alone = _typical(r, z), _refit(model, z)
+        if alone < min(_FITS, here / 3):
+            return (
+                f"{text} This frame's readings agree with each other, so look at what else holds "
+                "the estimate: earlier frames and Q (has the state jumped?), x0, start or bounds."
+            )
         trials = [(_refit(model, z * factor), cause) for factor, cause in _mistakes(model)]
         best, cause = min(trials, default=(np.inf, ""))
-        if best < min(10.0, typical / 4):
+        if best < min(_FITS, here / 3, alone / 3):
             return f"{text} Likely cause: {cause}. With that undone, the readings fit."
     return f"{text} Look for gross errors, wrong units or signs, or a wrong branch status."
 
 
 def _typical(r: Floats, z: Floats) -> float:
     """The root mean square, with outliers trimmed so that they cannot hide a cause."""
-    return float(np.sqrt(np.mean(np.minimum(r[~np.isnan(z)] ** 2, 1e4))))
+    return float(np.sqrt(np.sum(np.minimum(r**2, 400)) / max(np.count_nonzero(~np.isnan(z)), 1)))
 
 
 def _mistakes(model: GridModel) -> Iterator[tuple[Floats, str]]:

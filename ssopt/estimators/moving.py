@@ -108,7 +108,7 @@ class MHE(Estimator):
             arrival = self._prior(self._P0, x0 if self._x0 is None else self._x0, frame.time)
         elif self._process.A is not None:
             past += self._blanks(past[-1], frame.time)
-            frame = replace(frame, x=self._process.predict(past[-1].x))
+            frame = Frame(frame.z, frame.time, self._process.predict(past[-1].x))
         frames = [*past, frame]
         # The prior after a restart has the restart's frame in its mean, so that frame must leave.
         while len(frames) > self.window or frames[0] is self._restarted_at:

@@ -14,16 +14,45 @@ from ssopt.solvers.base import Solution
 from ssopt.solvers.session import Session
 
 _LEAST_WEIGHT = 1e-6
+_FASTEST, _FARTHEST = 0.97, 0.3  # a rate of convergence, and sigmas
 
 
-def reweighted(program: Program, r: Floats) -> Program:
+class Lookahead:
+    """Where each residual is heading, by a secant through its last two passes.
+
+    Plain re-weighting creeps wherever a reading has much leverage, and a large grid always has
+    such a reading. Weights taken a little further along the same path save most of those passes.
+    """
+
+    def __init__(self, loss: Loss, active: bool = True) -> None:
+        self._loss, self.active = loss, active
+        self._used: list[Floats] = []  # the residuals that the last two passes were weighted for
+        self._reached: Floats | None = None  # and what the earlier of them led to
+
+    def __call__(self, r: Floats) -> Floats:
+        ahead = r
+        if self.active and len(self._used) == 2 and self._reached is not None:
+            earlier, later = self._used
+            before, after, now = (self._loss.weight(np.abs(u)) for u in (earlier, later, r))
+            rows = np.flatnonzero((before != after) & (after != now) & (now > 0))
+            rate = (r - self._reached)[rows] / (later - earlier)[rows]
+            rate = np.minimum(np.maximum(rate, 0), _FASTEST)
+            jump = (r - later)[rows] * rate / (1 - rate)
+            ahead = r.copy()
+            ahead[rows] += np.minimum(np.maximum(jump, -_FARTHEST), _FARTHEST)
+        self._used, self._reached = [*self._used[-1:], ahead], r
+        return ahead
+
+
+def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Program:
     """The quadratic program with the same gradient where the measurement residuals are r.
 
     A rejected reading keeps a tiny weight, on its fitted value rather than its own. That moves no
-    optimum, and a state whose readings are all rejected stays where it is.
+    optimum, and a state whose readings are all rejected stays where it is. The weights are those
+    of the residuals `ahead`, if given.
     """
     term = program.terms[0]
-    weights = np.asarray(term.loss.weight(np.abs(r)), dtype=float)
+    weights = np.asarray(term.loss.weight(np.abs(r if ahead is None else ahead)), dtype=float)
     if weights.shape != r.shape or not (weights.min() >= 0 and np.isfinite(weights.max())):
         raise InputError(f"{term.loss!r}.weight must give one finite weight >= 0 per residual.")
     kept = np.maximum(weights, _LEAST_WEIGHT)
@@ -33,14 +62,23 @@ def reweighted(program: Program, r: Floats) -> Program:
 
 
 def reweight(
-    session: Session, window: Window, loss: Loss, start: Solution, tolerance: float, limit: int
+    session: Session,
+    window: Window,
+    loss: Loss,
+    start: Solution,
+    tolerance: float,
+    limit: int,
+    plain: bool = False,
 ) -> Fit:
     """Renew the weights until the state moves by less than `tolerance` of its size."""
     program, solution, history = window.program(start.x, loss), start, []
     term, status, solved = program.terms[0], "iteration limit", None
-    for _ in range(limit):
+    lookahead = Lookahead(term.loss, not plain)
+    for count in range(limit):
         r = residual(term, solution)
-        renewed = reweighted(program, r)
+        # Plain passes cannot raise the cost, so they have the last word.
+        lookahead.active &= count < limit // 4
+        renewed = reweighted(program, r, lookahead(r))
         if solved is not None and np.array_equal(renewed.terms[0].weights, solved.terms[0].weights):
             status = "optimal"
             break

@@ -48,9 +48,12 @@ class Rotation:
             return self if np.isnan(signals).all() else replace(self, _signals=signals, _time=time)
         angle, noise, wander = _common_turn(lead, self.wander * gap)
         turns = (*self._turns[1 - _SPANS[-1] :], (angle + self.rate * gap, gap, noise, wander))
-        rate, error = _slope(np.array(turns))
-        following = self.following or (len(turns) > 1 and abs(rate) > _SIGNIFICANT * error)
-        rate = rate if following else 0.0
+        following, rate = self.following, 0.0
+        # A turn too slow to show in one frame can wait a few frames for the full test.
+        if following or angle**2 > 4 * (2 * noise + wander) or int(time) % _SPANS[0] == 0:
+            rate, error = _slope(np.array(turns))
+            following = following or (len(turns) > 1 and abs(rate) > _SIGNIFICANT * error)
+            rate = rate if following else 0.0
         return type(self)(self.phasors, self.wander, rate, following, signals, time, turns)
 
 

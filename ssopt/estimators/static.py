@@ -54,8 +54,8 @@ class MEstimator(Estimator):
             if self._unobservable != "nan":
                 raise self._unobservable_error(error.free, z) from None
             fit, free = self._fit_observable_part(window)
-        rows = fit.window.rows[-1]
         estimate = self._finish(fit, free)
+        rows = fit.window.rows[-1] if self.model.linear or estimate._fit is fit else None
         keep = max(1, self.window - 1)
         self._frames = (*self._frames, Frame(z, now, estimate._x, rows))[-keep:]
         self._counts = (*self._counts, self._count)[-keep:]

@@ -25,7 +25,8 @@ QUADRATIC = Quadratic()
 class Frame:
     """Readings, and what was made of them when they were the newest.
 
-    `time` is in nominal frame intervals. For a frame not yet estimated, `x` is a guess.
+    `time` is in nominal frame intervals. For a frame not yet estimated, `x` is a guess. `rows` are
+    linearised at `x`, or within the tolerance of it.
     """
 
     z: Floats
@@ -124,7 +125,7 @@ class Window:
         model, n, assembler = self.model, self.n, self.assembler
         self.rows = [
             frame.rows
-            if frame.rows is not None and model.linear
+            if frame.rows is not None and (model.linear or x is frame.x)
             else model._linearise(frame.z, x[column : column + n])
             for frame, column in zip(self.frames, self.columns, strict=True)
         ]

@@ -111,6 +111,14 @@ class Network:
         return self._branches["in_service"].to_numpy() & (f >= 0) & (t >= 0)
 
     @cached_property
+    def _circuits(self) -> tuple[Ints, Ints]:
+        """Each branch's number among all between its buses, and how many of them are closed."""
+        f, t = self._ends
+        pair = np.minimum(f, t) * (self.n_buses + 1) + np.maximum(f, t)
+        groups = pd.Series(self._closed).groupby(pair)
+        return groups.cumcount().to_numpy() + 1, groups.transform("sum").to_numpy()
+
+    @cached_property
     def _running(self) -> pd.DataFrame:
         """The generators that produce, with their bus's position."""
         table = self._generators.assign(at=self._position.loc[self._generators["bus"]].to_numpy())

@@ -30,6 +30,7 @@ class Factor:
     def __init__(self, gain: Gain) -> None:
         self.gain = gain
         self.count = 0
+        self.condition = self.reach = np.inf
         self.ldl: qdldl.Solver | None = None
         self._augmented: AugmentedSystem | None = None
         self._h: Floats | None = None

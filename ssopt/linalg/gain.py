@@ -33,6 +33,7 @@ class Gain:
         self.rows = entry_rows(self.A)
         self.version = 0
         self._filled: tuple[int, Floats, Floats] | None = None
+        self._scaled: tuple[Floats, sp.csc_array, Floats] | None = None
 
     def update(self, blocks: Sequence[Sparse]) -> None:
         """Take in new values on the same patterns."""
@@ -48,6 +49,16 @@ class Gain:
         if filled is None or filled[0] != self.version or not same_values(filled[1], h):
             filled = self._filled = (self.version, h, self._plan.fill(self, h))
         return filled[2]
+
+    def scaled(self, h: Floats) -> tuple[sp.csc_array, Floats]:
+        """The upper triangle scaled to a unit diagonal, and that scaling; kept as `values` are."""
+        values = self.values(h)
+        if self._scaled is None or self._scaled[0] is not values:
+            diagonal, pattern = values[self.diagonal_at], self.pattern
+            scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+            entries = values * scale.take(pattern.indices) * scale.repeat(np.diff(pattern.indptr))
+            self._scaled = values, with_values(pattern, entries), scale
+        return self._scaled[1:]
 
     def diagonal(self, h: Floats) -> Floats:
         return np.bincount(self.A.indices, self.A.data**2 * h[self.rows], self.n)
@@ -72,59 +83,78 @@ class _Plan:
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
         partners = A.indptr[1:][gain.rows] - np.arange(A.nnz, dtype=np.int32)
-        ones = with_values(A, np.ones(A.nnz, dtype=np.float32))
-        structure = sp.eye_array(n, format="csr", dtype=np.float32)
-        dense = []
-        for k, (first, last) in enumerate(zip(gain.offsets, gain.offsets[1:], strict=False)):
-            entries = slice(gain._entries[k], gain._entries[k + 1])
-            columns = np.flatnonzero(np.bincount(A.indices[entries], minlength=n))
-            # Listing a dense block's pairs would take cubic memory: BLAS forms its product.
-            if (
-                len(columns) > 8
-                and entries.stop - entries.start > (last - first) * len(columns) / 3
-            ):
-                partners[entries], ones.data[entries] = 0, 0
-                i, j = np.triu_indices(len(columns))
-                full = (np.ones(len(i), np.float32), (columns[j], columns[i]))
-                structure = structure + sp.csr_array(full, shape=(n, n))
-                dense.append((slice(first, last), entries, columns, i, j))
+        self._dense = [block for k in range(len(gain.offsets) - 1) if (block := _Block.of(gain, k))]
+        for block in self._dense:
+            partners[block.entries] = 0
 
-        lower = compact(sp.tril(structure + ones.T.tocsr() @ ones, format="csr"))
-        position = with_values(lower, np.arange(lower.nnz, dtype=np.int32))
-        self.pattern = with_values(lower, np.ones(lower.nnz)).T
-
-        def locate(low: Ints, high: Ints) -> Ints:
-            return np.asarray(position[high, low]).ravel() if len(low) else np.zeros(0, np.int32)
-
-        starts = np.r_[0, np.cumsum(partners)]
-        self._partner = np.arange(starts[-1]) + np.repeat(np.arange(A.nnz) - starts[:-1], partners)
-        targets = locate(np.repeat(A.indices, partners), A.indices[self._partner])
-        starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
-        self._products = sp.csc_array(
-            (np.empty(len(targets)), targets, starts), shape=(lower.nnz, A.nnz)
+        # Each entry with itself and those after it in its row, listed by the entry's column.
+        by_column = with_values(A, np.arange(A.nnz, dtype=np.int32)).tocsc()
+        counts = partners.take(by_column.data)
+        starts = np.r_[0, np.cumsum(counts)]
+        first = np.repeat(by_column.data, counts)
+        second = np.arange(len(first)) + np.repeat(by_column.data - starts[:-1], counts)
+        listed = (
+            np.arange(len(first), dtype=np.int32),
+            A.indices.take(second),
+            starts[by_column.indptr],
         )
-        self._version = -1
-        self._dense = [
-            (
-                rows,
-                entries,
-                (gain.rows[entries] - rows.start) * len(columns)
-                + np.searchsorted(columns, A.indices[entries]),
-                np.zeros((rows.stop - rows.start, len(columns))),
-                locate(columns[i], columns[j]).astype(np.intp),
-                i * len(columns) + j,
-            )
-            for rows, entries, columns, i, j in dense
-        ]
+        # A transpose is a counting sort, after which the pairs of one gain entry are together.
+        pairs = sp.csr_array(listed, shape=(n, n)).tocsc()
+        fresh = np.ones(len(first) + 1, bool)
+        fresh[1:-1] = pairs.indices[1:] != pairs.indices[:-1]
+        fresh[pairs.indptr] = True
+        heads = np.flatnonzero(fresh)
+        upper = np.diff(heads), pairs.indices.take(heads[:-1]), np.searchsorted(heads, pairs.indptr)
+        shares = sp.csc_array(upper, shape=(n, n))
+
+        # The pattern has room for the whole diagonal and the dense blocks too.
+        room = sum((block.room for block in self._dense), sp.eye_array(n, format="csc", dtype=int))
+        total = compact(shares * 2 + room.sign())
+        self.pattern = with_values(total, np.ones(total.nnz))
+        indptr = np.r_[0, np.cumsum(total.data // 2)].astype(np.int32)
+        self._products = sp.csr_array(
+            (np.empty(len(first)), first.take(pairs.data), indptr), shape=(total.nnz, A.nnz)
+        )
+        self._partner, self._version = second.take(pairs.data), -1
+        if self._dense:
+            position = with_values(total, np.arange(total.nnz))
+            self._targets = [block.targets(position) for block in self._dense]
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data
         if self._version != gain.version:
             self._version = gain.version
             data.take(self._partner, out=self._products.data, mode="clip")
-            for _, entries, cells, block, _, _ in self._dense:
-                block.ravel()[cells] = data[entries]
         values = self._products @ (data * h.take(gain.rows))
-        for rows, _, _, block, targets, upper in self._dense:
-            values[targets] += ((block.T * h[rows]) @ block).take(upper)
+        for k, block in enumerate(self._dense):
+            values[self._targets[k]] += block.product(data, h)
         return values
+
+
+class _Block:
+    """A dense block of rows. Listing its pairs would take cubic memory, so BLAS multiplies it."""
+
+    def __init__(self, gain: Gain, rows: slice, entries: slice, columns: Ints) -> None:
+        self.rows, self.entries = rows, entries
+        self._values = np.zeros((rows.stop - rows.start, len(columns)))
+        own = np.searchsorted(columns, gain.A.indices[entries])
+        self._cells = (gain.rows[entries] - rows.start) * len(columns) + own
+        i, j = np.triu_indices(len(columns))
+        self._upper, self._at = i * len(columns) + j, (columns[i], columns[j])
+        self.room = sp.csc_array((np.ones(len(i), int), self._at), shape=(gain.n, gain.n))
+
+    @classmethod
+    def of(cls, gain: Gain, k: int) -> "_Block | None":
+        rows, entries = slice(*gain.offsets[k : k + 2]), slice(*gain._entries[k : k + 2])
+        columns = np.flatnonzero(np.bincount(gain.A.indices[entries], minlength=gain.n))
+        full = (rows.stop - rows.start) * len(columns)
+        dense = len(columns) > 8 and entries.stop - entries.start > full / 3
+        return cls(gain, rows, entries, columns) if dense else None
+
+    def targets(self, position: sp.csc_array) -> Ints:
+        return np.asarray(position[self._at]).ravel()
+
+    def product(self, data: Floats, h: Floats) -> Floats:
+        self._values.ravel()[self._cells] = data[self.entries]
+        weighted = self._values * np.sqrt(h[self.rows])[:, None]
+        return (weighted.T @ weighted).take(self._upper)

@@ -21,6 +21,7 @@ class _PolarEquations(Equations):
     def __init__(self, net: Network, meters: Meters, places: Places, free: Ints) -> None:
         # In rectangular form a current phasor stays smooth through zero.
         super().__init__(net, meters, places, (("im", "ia"),))
+        self._inverse_sigma = 1 / meters.sigma
         angle_column = np.full(net.n_buses, -1)
         angle_column[free] = np.arange(len(free))
         self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
@@ -38,9 +39,8 @@ class _PolarEquations(Equations):
 
     def scaled(self, z: Floats, vm: Floats, direction: Complexes) -> tuple[Sparse, Floats]:
         """The Jacobian and the residuals, in sigmas."""
-        residual, D = self.linearise(vm * direction, z)
-        D *= self.entry_scale
-        return self.by_state(D, vm, direction), residual / self.sigma
+        residual, D = self.linearise(vm * direction, z, self._inverse_sigma)
+        return self.by_state(D, vm, direction), residual
 
 
 class ACModel(GridModel):
@@ -88,6 +88,13 @@ class ACModel(GridModel):
         A, residual = self._equations.scaled(z, *self._polar(x))
         return self._rows(A, residual + A @ x)
 
+    def _reread(self, rows: Rows, old: Floats, new: Floats) -> Rows | None:
+        magnitudes = self._equations.magnitude
+        if self._equations.any_angle or min(z[magnitudes].min(initial=0) for z in (old, new)) < 0:
+            return None
+        b = rows.b + (new - old) * self._inverse_sigma
+        return None if np.isnan(b.sum()) else Rows(rows.A, b, rows.present)
+
     def _curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         """|I| bends by 1/|I| across its own direction, which a small current cannot ignore."""
         rows, equations = self._ammeters, self._equations
@@ -95,8 +102,8 @@ class ACModel(GridModel):
             return None
         vm, direction = self._polar(x)
         current = equations.L @ (vm * direction)
-        across = (-1j * np.exp(-1j * np.angle(current)))[equations.rows]
-        A = equations.by_state(across * equations.L.data * equations.entry_scale, vm, direction)
+        across = (-1j * np.exp(-1j * np.angle(current)) / self.sigma)[equations.rows]
+        A = equations.by_state(across * equations.L.data, vm, direction)
         size = np.abs(current[rows])
         weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
         return A[rows], weights, rows

@@ -62,6 +62,10 @@ class Model(ABC):
     def _linearise(self, z: Floats, x: Floats) -> Rows:
         return self._rows(self._scaled_jacobian, z * self._inverse_sigma)
 
+    def _reread(self, rows: Rows, old: Floats, new: Floats) -> Rows | None:
+        """A linearisation with new readings in place of the old, where that is a mere shift."""
+        return None
+
     def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         """C and d of the exact conditions C x = d, linearised at x."""
         return None

@@ -4,12 +4,20 @@ Every meter looks at one phasor F = L V: a voltage, or a current through a row o
 It reads F's real part, imaginary part, magnitude or angle, or the power V conj(F) at its bus.
 """
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, compact, entry_rows, with_values, wrap
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    compact,
+    entry_rows,
+    with_values,
+    wrap,
+)
 from ssopt.grid.network import Network
 from ssopt.models.meters import VOLTAGE_TYPES, Meters
 from ssopt.models.phasors import pairs
@@ -33,22 +41,37 @@ class Equations:
 
         # A reading is Re(part * quantity), magnitudes and angles apart.
         self.part = np.where(meters.of_type("v_im", "i_im", "q"), -1j, 1)
-        self.power = np.flatnonzero(meters.of_type("p", "q"))
-        self.magnitude = np.flatnonzero(meters.of_type("vm", "im"))
-        self.angle = np.flatnonzero(meters.of_type("va", "ia"))
+        self.power = _selection(meters.of_type("p", "q"))
+        self.magnitude = _selection(meters.of_type("vm", "im"))
+        self.angle = _selection(meters.of_type("va", "ia"))
+        self.any_angle = bool(meters.of_type("va", "ia").any())
         self.radial, self.tangential = pairs(meters, places, *paired)
         self._power_bus = places.bus[self.power]
         self._own_entry = np.flatnonzero(self.columns == places.bus[self.rows])[self.power]
 
     def values(self, V: Complexes) -> Floats:
-        return self._values(V, self.L @ V)
+        F = self.L @ V
+        return self._values(F, self._factors(V, F))
 
-    def _values(self, V: Complexes, F: Complexes) -> Floats:
-        quantity = F.copy()
-        quantity[self.power] = V[self._power_bus] * F[self.power].conj()
-        values = (self.part * quantity).real.copy()
-        values[self.magnitude] = np.abs(F[self.magnitude])
-        values[self.angle] = np.angle(F[self.angle])
+    def _factors(self, V: Complexes, F: Complexes) -> Complexes:
+        """The f for which each reading changes by Re(f dF), with its bus voltage held."""
+        factor = self.part.copy()
+        factor[self.power] = (self.part[self.power] * V.take(self._power_bus)).conj()
+        # Neither a magnitude nor an angle has a derivative where the phasor is zero.
+        for rows, exponent, part in [(self.magnitude, 1, 1), (self.angle, 2, -1j)][
+            : 1 + self.any_angle
+        ]:
+            size = np.abs(F[rows])
+            factor[rows] = F[rows].conj() * (
+                part / np.where(size > _NO_CURRENT, size**exponent, 1e99)
+            )
+        return factor
+
+    def _values(self, F: Complexes, factor: Complexes) -> Floats:
+        """Every reading but an angle is homogeneous in F, so it is Re(f F)."""
+        values = (factor * F).real.copy()
+        if self.any_angle:
+            values[self.angle] = np.angle(F[self.angle])
         return values
 
     def residual(self, z: Floats, V: Complexes) -> Floats:
@@ -56,29 +79,29 @@ class Equations:
         residual[self.angle] = wrap(residual[self.angle])
         return residual
 
-    def linearise(self, V: Complexes, z: Floats | None = None) -> tuple[Floats, Complexes]:
-        """The residuals, and on L's pattern the D for which the readings change by Re(D dV)."""
+    def linearise(
+        self, V: Complexes, z: Floats | None = None, scale: Floats | float = 1.0
+    ) -> tuple[Floats, Complexes]:
+        """The residuals, and on L's pattern the D for which the readings change by Re(D dV).
+
+        Both come multiplied, row by row, by `scale`.
+        """
         F = self.L @ V
-        factor = self.part.copy()
-        own = self.part[self.power]
-        factor[self.power] = (own * V[self._power_bus]).conj()
-        # Neither a magnitude nor an angle has a derivative where the phasor is zero.
-        for rows, exponent, part in ((self.magnitude, 1, 1), (self.angle, 2, -1j)):
-            size = np.abs(F[rows])
-            factor[rows] = (
-                part * F[rows].conj() / np.where(size > _NO_CURRENT, size**exponent, 1e99)
-            )
-        residual = np.zeros(len(F))
-        if z is not None:
-            residual = z - self._values(V, F)
+        factor = self._factors(V, F)
+        if z is None:
+            residual = np.zeros(len(F))
+        else:
+            residual = z - self._values(F, factor)
             # A magnitude below zero would put the optimum on the kink of |F|.
             residual[self.magnitude] -= np.minimum(z[self.magnitude], 0)
-            residual[self.angle] = wrap(residual[self.angle])
+            if self.any_angle:
+                residual[self.angle] = wrap(residual[self.angle])
             if len(self.radial):
                 self._make_rectangular(z, F, factor, residual)
-        D = factor[self.rows] * self.L.data
-        D[self._own_entry] += own * F[self.power].conj()
-        return residual, D
+        D = (factor * scale).take(self.rows)
+        D *= self.L.data
+        D[self._own_entry] = D.take(self._own_entry) + (self.part * scale * F.conj())[self.power]
+        return residual * scale, D
 
     def _make_rectangular(
         self, z: Floats, F: Complexes, factor: Complexes, residual: Floats
@@ -98,10 +121,12 @@ class Equations:
         residual[along] = size - (factor[along] * F[along]).real
         residual[across] = -(factor[across] * F[across]).real
 
-    @cached_property
-    def entry_scale(self) -> Floats:
-        """1/sigma for each entry of L."""
-        return 1 / self.sigma[self.rows]
+
+def _selection(mask: Mask) -> Ints | slice:
+    """The marked rows; as a slice, which is much faster, if they are all together."""
+    rows = np.flatnonzero(mask)
+    together = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if together else rows
 
 
 class RealLayout:
@@ -120,4 +145,4 @@ class RealLayout:
 
     def matrix(self, entries: Complexes) -> Sparse:
         """Real parts in the first columns, imaginary parts in the second."""
-        return with_values(self._pattern, entries.view(float).take(self._source))
+        return with_values(self._pattern, entries.view(float).take(self._source, mode="clip"))

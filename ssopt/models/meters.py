@@ -60,7 +60,8 @@ class Meters:
         self.type, self.bus, self.to_bus, self.circuit, self.sigma, self.name = (
             _frozen(column) for column in columns
         )
-        for kind in self.type[~self.of_type(*TYPES)][:1]:
+        self._codes = np.select([self.type == kind for kind in TYPES], range(len(TYPES)), -1)
+        for kind in self.type[self._codes < 0][:1]:
             raise unknown("meter type", str(kind), TYPES)
         self._forbid(~((self.sigma > 0) & np.isfinite(self.sigma)), "sigma must be positive")
         self._forbid((self.circuit > 0) & (self.to_bus == AT_BUS), "a circuit needs a to_bus")
@@ -68,7 +69,7 @@ class Meters:
 
     def of_type(self, *types: str) -> Mask:
         """Which meters are of one of these types."""
-        return np.isin(self.type, types)
+        return np.array([kind in types for kind in TYPES]).take(self._codes)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -154,7 +155,6 @@ def branch_ends(net: Network) -> pd.DataFrame:
     """
     check_network(net)
     f, t = net._ends
-    groups = pd.Series(net._closed).groupby(np.minimum(f, t) * (net.n_buses + 1) + np.maximum(f, t))
     ends = net._branches["from_bus"].to_numpy(), net._branches["to_bus"].to_numpy()
     return pd.DataFrame(
         {
@@ -162,8 +162,8 @@ def branch_ends(net: Network) -> pd.DataFrame:
             "to_bus": np.concatenate(ends[::-1]),
             "near": np.r_[f, t],
             "far": np.r_[t, f],
-            "circuit": np.tile(groups.cumcount() + 1, 2),
-            "parallel": np.tile(groups.transform("sum"), 2),
+            "circuit": np.tile(net._circuits[0], 2),
+            "parallel": np.tile(net._circuits[1], 2),
             "closed": np.tile(net._closed, 2),
         }
     )

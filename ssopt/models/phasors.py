@@ -20,7 +20,7 @@ def pairs(meters: Meters, places: Places, *types: tuple[str, str]) -> tuple[Ints
 
     matched = [np.empty((0, 2), dtype=int)]
     for one, other in types:
-        if (meters.type == other).any():
+        if meters.of_type(other).any():
             both = listed(one).merge(listed(other), on=["bus", "end", "k"])
             matched.append(both[["row_x", "row_y"]].to_numpy())
     first, second = np.concatenate(matched).T.copy()

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ssopt.arrays import Ints, Mask
 from ssopt.errors import InputError
-from ssopt.grid.network import Network
-from ssopt.models.meters import AT_BUS, VOLTAGE_TYPES, Meters, branch_ends
+from ssopt.grid.network import Network, check_network
+from ssopt.models.meters import AT_BUS, VOLTAGE_TYPES, Meters
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Places:
 
 def locate(net: Network, meters: Meters) -> Places:
     """Place what can be placed, and give a reason for the rest."""
+    check_network(net)
     faults: dict[int, str] = {}
 
     def fault(bad: Mask, reason: str) -> None:
@@ -32,7 +33,6 @@ def locate(net: Network, meters: Meters) -> Places:
             words = {"a": meters.bus[i], "b": meters.to_bus[i], "c": meters.circuit[i]}
             faults.setdefault(i, reason.format(**words))
 
-    ends = branch_ends(net)
     on_branch = meters.to_bus != AT_BUS
     position = np.append(net._position.to_numpy(), -2)
     near, far = (position[net._position.index.get_indexer(b)] for b in (meters.bus, meters.to_bus))
@@ -42,19 +42,23 @@ def locate(net: Network, meters: Meters) -> Places:
     fault(on_branch & (far == -2), "the network has no bus {b}")
     fault(on_branch & (far == -1), "bus {b} is isolated")
 
-    ends = ends[(ends["near"] >= 0) & (ends["far"] >= 0) & (ends["near"] != ends["far"])]
-    only = ends[ends["closed"] & (ends["parallel"] == 1)].assign(circuit=0)
-    named = pd.concat([ends, only])
-    most = int(ends["circuit"].to_numpy().max(initial=0)) + 1
+    # An end is named by its circuit, and by circuit 0 too if it is the only one in service.
+    f, t = net._ends
+    a, b, in_service = np.r_[f, t], np.r_[t, f], np.tile(net._closed, 2)
+    circuit, beside = (np.tile(column, 2) for column in net._circuits)
+    real = (a >= 0) & (b >= 0) & (a != b)
+    only = np.flatnonzero(real & in_service & (beside == 1))
+    named = np.r_[np.flatnonzero(real), only]
+    most = int(circuit.max(initial=0)) + 1
 
     def key(a: Ints, b: Ints, circuit: Ints) -> Ints:
         return (a.astype(np.int64) * net.n_buses + b) * (most + 1) + np.minimum(circuit, most)
 
-    index = pd.Index(key(*(named[column].to_numpy() for column in ("near", "far", "circuit"))))
+    index = pd.Index(key(a[named], b[named], np.r_[circuit[real], 0 * only]))
     found = index.get_indexer(key(near, far, meters.circuit))
     first = index.get_indexer(key(near, far, np.ones_like(near)))
-    closed = np.append(named["closed"].to_numpy(), False)[found]
-    parallel = np.append(named["parallel"].to_numpy(), 0)[first]
+    closed = np.append(in_service[named], False)[found]
+    parallel = np.append(beside[named], 0)[first]
     fault(on_branch & (first < 0), "no branch joins buses {a} and {b}")
     fault(on_branch & (found < 0) & (meters.circuit > 0), "branch {a}-{b} has no circuit {c}")
     fault(
@@ -62,7 +66,7 @@ def locate(net: Network, meters: Meters) -> Places:
         "parallel branches join buses {a} and {b}: say which in `circuit` (1, 2, ...)",
     )
     fault(on_branch & ~closed, "branch {a}-{b} is out of service")
-    end = np.where(on_branch, np.append(named.index.to_numpy(), -1)[found], -1)
+    end = np.where(on_branch, np.append(named, -1)[found], -1)
     return Places(near, end, dict(sorted(faults.items())))
 
 

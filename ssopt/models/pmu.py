@@ -70,11 +70,10 @@ class PMUModel(GridModel):
         if not self._polar:
             return super()._linearise(z, x)
         equations = self._equations
-        b, D = equations.linearise(np.zeros(self.net.n_buses, complex), z)
+        b, D = equations.linearise(np.zeros(self.net.n_buses, complex), z, self._inverse_sigma)
         halved = np.isnan(b[equations.radial] + b[equations.tangential])
         b[equations.radial[halved]] = b[equations.tangential[halved]] = np.nan
-        A = self._layout.matrix(D.conj() * equations.entry_scale)
-        return self._rows(A, b * self._inverse_sigma)
+        return self._rows(self._layout.matrix(D.conj()), b)
 
     def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         return self._no_current

@@ -77,8 +77,10 @@ def normalised_residuals(estimate: Estimate, threshold: float = 3.0) -> "Figure"
         )
         if not any(crowded):
             named.append(i)
-            ax.annotate(plain(model._label(i)), (i, values[i]), (0, 3), textcoords="offset points",
-                        ha="center", fontsize=8, bbox={"fc": "white", "lw": 0, "pad": 0.5})  # fmt: skip
+            ax.annotate(
+                plain(model._label(i)), (i, values[i]), (0, 3), textcoords="offset points",
+                ha="center", fontsize=8, bbox={"fc": "white", "lw": 0, "pad": 0.5},
+            )  # fmt: skip
     ax.set(xlabel="Meter", ylabel="Normalised residual", ylim=(0, top))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -59,7 +59,7 @@ class Solver:
         """Minimise. `start` is a point near the answer, if one is known."""
         raise NotImplementedError
 
-    def _approximate(self, program: Program, start: Floats) -> Solution:
+    def _approximate(self, program: Program, start: Floats | None) -> Solution:
         """A step toward the optimum, where that is much cheaper than reaching it."""
         return self.solve(program, start)
 

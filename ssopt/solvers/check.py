@@ -91,9 +91,12 @@ def check(
         elif smooth and full_rank:
             # Where the problem is ill-conditioned, a tiny gradient can hide a large error.
             limit = DISTANCE * size + 1e-10 * strength * scale.max()
-            if not system.factor.reach * np.sqrt(scaled @ scaled) <= limit:
-                distance = np.abs(system.factor.solve(y)).max()
-                if not distance <= (10 * limit if system.factor.ill_conditioned else limit):
+            factor, length = system.factor, np.sqrt(scaled @ scaled)
+            # In a sound problem, a thousandth of the estimate's own standard deviation will do.
+            sound = factor.condition < 1e9 and length * factor.condition**0.5 <= 3e-4 * strength
+            if not (sound or factor.reach * length <= limit):
+                distance = np.abs(factor.solve(y)).max()
+                if not distance <= (10 * limit if factor.ill_conditioned else limit):
                     fault = f"it is about {distance:.1e} from the optimum"
         if fault is None:
             break

@@ -6,6 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ssopt.arrays import Floats, scale_rows, with_values
 from ssopt.errors import InputError, SolverError, unknown
@@ -23,6 +24,8 @@ _TIGHTER: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
+_PARAMETER_ROWS = 2000
+_GAIN_CONDITION = 1e11
 _LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
 
 
@@ -75,8 +78,12 @@ class CVXPY(SystemSolver):
 
     def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
         system, stated = self._system, self._stated
+        if self._suits_gain_form(program):
+            return self._solve_gain_form(origin, r)
         # Only right-hand sides may be Parameters: a matrix or weights compile in quadratic memory.
-        repeated = stated is not None and stated.holds(system)
+        # Even those do with an elementwise quadratic atom such as huber, so large ones go without.
+        affordable = system.quadratic or system.m <= _PARAMETER_ROWS
+        repeated = affordable and stated is not None and stated.holds(system)
         if stated is None or not (repeated and stated.parametrised):
             stated = self._stated = _Stated(system, program, origin, r, c, repeated)
         else:
@@ -94,7 +101,27 @@ class CVXPY(SystemSolver):
         variables = {name: variable.value for name, variable in parts._variables.items()}
         return replace(solution, variables=variables, _extended=extended)
 
-    def _run(self, problem: "cp.Problem") -> None:
+    def _suits_gain_form(self, program: Program) -> bool:
+        system = self._system
+        plain = system.quadratic and not system.constrained and program.extension is None
+        sound = system.factor.condition < _GAIN_CONDITION
+        return plain and sound and system.m > _PARAMETER_ROWS and self._solver == "CLARABEL"
+
+    def _solve_gain_form(self, origin: Floats, r: Floats) -> Solution:
+        """`sum_squares` costs cvxpy a variable and an equality a reading; this form has none."""
+        import cvxpy as cp
+
+        system = self._system
+        upper, scale = system.gain.scaled(system.w)
+        G = upper + sp.triu(upper, 1).T
+        step, descent = cp.Variable(system.n, name="x"), scale * (system.At @ system.weigh(r))
+        size = np.abs(descent).max() or 1.0
+        cost = cp.quad_form(step, G, assume_PSD=True) / 2 - (descent / size) @ step
+        problem = cp.Problem(cp.Minimize(cost))
+        self._run(problem, static_regularization_constant=1e-15, equilibrate_enable=False)
+        return Solution(origin + size * scale * step.value, problem.solver_stats.num_iters or 1)
+
+    def _run(self, problem: "cp.Problem", **defaults: Any) -> None:
         import cvxpy as cp
 
         extended = self._system.program is not None and self._system.program.extension is not None
@@ -103,7 +130,7 @@ class CVXPY(SystemSolver):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=self._solver, **{"warm_start": False} | options)
+                problem.solve(solver=self._solver, **{"warm_start": False} | defaults | options)
         except cp.SolverError as error:
             raise SolverError(f"{self.name} failed: {str(error).split('. Try')[0]}.") from None
         except (TypeError, ValueError) as error:

@@ -10,14 +10,17 @@ from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
 
 _MAX_STEPS = 200
-# The least curvature of a row on the linear part, so that a flat optimum stays solvable.
-_DAMPING = 1e-6
+# The least curvature of a row on the linear part, so that a flat optimum stays solvable. The
+# first value spares the conditioning; the second is for the few directions that it holds back.
+_DAMPING = 1e-4, 1e-7
+_FULL_STEPS = 12
 
 
 class NewtonSolver(SystemSolver):
     """A quadratic program takes one step. A subclass says how a step is found."""
 
     _losses = (Quadratic, Huber)
+    _rough = False
 
     def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
         """Minimise sum(h (A dx)^2 / 2 - y (A dx)) with c + C dx within the limits.
@@ -40,6 +43,13 @@ class NewtonSolver(SystemSolver):
             return self._huber(step, *system.evaluate(step))
         return Solution(step if start is None else start + step, iterations, multipliers)
 
+    def _approximate(self, program: Program, start: Floats | None) -> Solution:
+        self._rough = True
+        try:
+            return self.solve(program, start)
+        finally:
+            self._rough = False
+
     def _huber(self, x: Floats, r: Floats, c: Floats) -> Solution:
         """Newton's method on the primal and the dual together (Hintermueller and Stadler, 2006).
 
@@ -48,13 +58,13 @@ class NewtonSolver(SystemSolver):
         """
         system = self._system
         w, a, m = system.w, system.thresholds(), system.m
-        dual, total = np.zeros(m), 0
-        feasible = bool(((c >= system.lower) & (c <= system.upper)).all())
-        for _ in range(_MAX_STEPS):
+        dual, damping, total, last = np.zeros(m), np.full(m, 1e-2), 0, np.inf
+        tolerance = 1e-4 if self._rough else 1e-8
+        for count in range(_MAX_STEPS):
             slope = np.minimum(np.maximum(r, -a), a)
             outer = np.flatnonzero(slope != r)
             curvature = np.ones(m)
-            fade = np.maximum(1 - dual[outer] / slope[outer], _DAMPING)
+            fade = np.maximum(1 - dual[outer] / slope[outer], damping[outer])
             curvature[outer] = fade * slope[outer] / r[outer]
             step, multipliers, iterations = self._step(w * curvature, w * slope, c)
             total += iterations
@@ -62,12 +72,21 @@ class NewtonSolver(SystemSolver):
             d = change[:m]
             foreseen = slope - curvature * d
             reached = np.minimum(np.maximum(r - d, -a), a)
-            if np.abs(w * (reached - foreseen)).max() <= 1e-8 * min(1.0, np.abs(slope).max()):
+            surprise = np.abs(w * (reached - foreseen)).max()
+            size = min(1.0, np.abs(slope).max())
+            if surprise <= tolerance * size or last / 2 < surprise <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
-            dual, length = np.minimum(np.maximum(foreseen, -a), a), 1.0
-            if feasible:
-                length = line_search(_huber_derivative(w * d, r, d, a))
-            x, r, c, feasible = x + length * step, r - length * d, c + length * change[m:], True
+            dual, last = np.minimum(np.maximum(foreseen, -a), a), surprise
+            overshoot = d[outer] / r[outer]
+            damping[outer] = np.clip(
+                damping[outer] * np.where(overshoot > 1, overshoot, 0.03),
+                _DAMPING[0] if count < 6 else _DAMPING[1],
+                1,
+            )
+            # One length for the whole grid holds every row back for the sake of the worst, so
+            # full steps are faster. But only a line search is sure to end.
+            length = 1.0 if count < _FULL_STEPS else line_search(_huber_derivative(w * d, r, d, a))
+            x, r, c = x + length * step, r - length * d, c + length * change[m:]
         return Solution(x, total, multipliers)
 
 

@@ -47,11 +47,8 @@ class OSQP(NewtonSolver):
 
     def prepare(self, program: Program) -> None:
         super().prepare(program)
-        pattern = self._system.gain.pattern
-        self._rows, self._columns = pattern.indices.astype(np.intp), entry_rows(pattern.T)
-        self._values: Floats | None = None
         self._last: Floats | None = None
-        self._free = _Instance(pattern, None, _FREE | self._settings)
+        self._free = _Instance(self._system.gain.pattern, None, _FREE | self._settings)
         self._constrained: _Instance | None = None
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
@@ -70,11 +67,10 @@ class OSQP(NewtonSolver):
         lower, upper = system.lower - c, system.upper - c
         # Equalities also go into the cost. That leaves the optimum where it is, and P definite.
         penalty = system.weights[system.m :]
-        values = system.gain.values(system.weights if h is system.w else system.stack(h, penalty))
-        if values is not self._values:
-            self._values = values
-            self._scale = np.sqrt(reciprocal(values[system.gain.diagonal_at]))
-            self._P = values * self._scale.take(self._rows) * self._scale.take(self._columns)
+        P, self._scale = system.gain.scaled(
+            system.weights if h is system.w else system.stack(h, penalty)
+        )
+        self._P = P.data
         if not system.constrained:
             result = self._free.solve(self._P, -self._scale * (system.At @ y))
             return self._scale * result.x, None, result.info.iter

@@ -47,7 +47,7 @@ class Session:
         """An answer not yet checked. With `rough`, a step toward the optimum is enough."""
         solver = self._prepare(program).solver
         try:
-            if rough and start is not None:
+            if rough:
                 return self._counted(program, solver._approximate(program, start))
             return self._counted(program, solver.solve(program, start))
         except SolverError as error:
