@@ -41,7 +41,6 @@ def complaint(fit: Fit) -> str:
         f"The fit converged, but its squared residuals sum to {squares:.3g} on about {degrees} "
         f"degrees of freedom. "
         + describe(window.model, window.frames[-1].z, fit.solution.x[-window.n :])
-        + sudden * past
     )
 
 
