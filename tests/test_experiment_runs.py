@@ -282,7 +282,7 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_is_killed(home, tmp
         with open(far / f"{len(processes)}.log", "w") as log:
             processes.append(subprocess.Popen(line, cwd=far, stderr=log))
 
-    given = spec(own("a", gate=str(home), jitter=1e-3), seeds=8)
+    given = spec(own("a", gate=str(home), jitter=1e-3), {"method": "rmhe"}, seeds=8)
     with ThreadPoolExecutor(1) as thread:
         try:
             start("scheduler", "--port", "0")

@@ -120,14 +120,14 @@ class Overview:
             if rows["published"].notna().any():
                 legend["published"] = ax.plot(1e3 * rows["published"], y, "x", ms=5, color=RED)[0]
             if (failed := rows["failed_frames"].to_numpy() > 0).any():
-                legend["some frames failed"] = ax.plot(
-                    [0.97] * failed.sum(), y[failed], "k*", ms=5, transform=ax.get_yaxis_transform()
-                )[0]
+                margin = {"transform": ax.get_yaxis_transform(), "clip_on": False}
+                stars = ax.plot([1.05] * failed.sum(), y[failed], "k*", ms=5, **margin)
+                legend["some frames failed"] = stars[0]
             shown = amse[amse > 0]
             if len(shown) and shown.max() > 30 * shown.min():
                 ax.set_xscale("log")
             else:
-                ax.set_xlim(0, 1.08 * ax.get_xlim()[1])
+                ax.set_xlim(0, 1.03 * ax.get_xlim()[1])
             ax.set_title(_heading(str(name), 72 // across), fontsize=9)
             ax.tick_params(labelsize=8)
         for ax in axes.flat[len(scenarios) :]:

@@ -48,7 +48,7 @@ _FIELDS = {
     "base": list,
     "outputs": list,
 }
-_BLOCK = 1000
+_BLOCK = 200
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
