@@ -1,7 +1,10 @@
 """Drawing the figures. Each is plain data first, so that any process can draw it."""
 
+import gc
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -143,11 +146,23 @@ class Overview:
 
 def save(chart: Chart | Overview, folder: Path) -> None:
     # A label in a script that the font lacks is no reason for a page of warnings.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning), _collector_paused():
         figure = chart.draw()
         for suffix in FORMATS:
             save_figure(figure, folder / f"{chart.name}.{suffix}")
             figure.set_layout_engine("none")  # the layout is found, and is half of the work
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Embedding a font makes so many objects that searching them takes a quarter of the time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def _label_log(axis: Any) -> None:
