@@ -68,13 +68,14 @@ def _race(model, loss, peer, estimator, frames: int) -> list[float]:
 def run() -> Iterator[Row]:
     for case in LARGE:
         model, few = pmu_model(case), 5 if case == LARGE[1] else 13
+        stated = _restated if case == LARGE[1] else _script
         for name, loss, script, estimator, frames, target in (
             ("WLS, default, against cvxpy and OSQP", losses.Quadratic(),
              _script(model, cp.sum_squares, "OSQP"), ssopt.WLS(model), 41, 20),
             ("LAV, default, against cvxpy and HiGHS", losses.Absolute(),
              _script(model, cp.norm1, "HIGHS"), ssopt.LAV(model), few, 8),
             ("Huber, direct, against cvxpy and Clarabel", losses.Huber(3),
-             (_restated if case == LARGE[1] else _script)(model, lambda r: cp.sum(cp.huber(r, 3)), "CLARABEL"),
+             stated(model, lambda r: cp.sum(cp.huber(r, 3)), "CLARABEL"),
              ssopt.MEstimator(model, losses.Huber(3), solver="direct"), 2 * few, 8),
         ):  # fmt: skip
             theirs, ours = _race(model, loss, script, estimator, frames)

@@ -191,7 +191,6 @@ def test_exact_readings_give_back_the_power_flow():
         abs(model.residual(data.z[0], model.state(solve_voltages(network))) / model.sigma).max()
         < 1e-4
     )
-    net.measurement = net.measurement.query("measurement_type != 'i'")  # they have false minima
     assert_agrees(estimate(net), net.res_bus, 1e-6)
 
 

@@ -144,7 +144,7 @@ class Observability:
             "Readings": f"{len(self._used)} for {model.n_states} states",
         }
         if not self.observable:
-            lines["Undetermined"] = _place(model, self._free, limit)
+            lines["Undetermined"] = undetermined(model, self._free, limit)
         if not self.observable and (added := self.missing_meters) is not None:
             islands = (f"[{listing(island, limit)}]" for island in self.islands)
             lines["Observable islands"] = (
@@ -185,7 +185,7 @@ def _buses(model: Model, free: Mask) -> list[int]:
     return sorted(shown.index[shown.isin(positions)].tolist())
 
 
-def _place(model: Model, free: Mask, limit: int = 30) -> str:
+def undetermined(model: Model, free: Mask, limit: int = 30) -> str:
     if buses := _buses(model, free):
         return f"bus{'es' * (len(buses) > 1)} {listing(buses, limit)}"
     return f"state{'s' * int(free.sum() > 1)} {listing(np.flatnonzero(free), limit)}"
@@ -196,7 +196,7 @@ def unobservable_error(model: Model, free: Mask, missing: int = 0) -> Unobservab
     cause = f"With {missing} of its {model.n_meters} readings missing, this frame does"
     advice = "Run `ssopt check` or" if model.net is not None else "Run"
     return UnobservableError(
-        f"{cause if missing else 'The meters do'} not determine {_place(model, free)}: the state "
+        f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}: the state "
         f"is unobservable. {advice} ssopt.observability(model) for details, or estimate the rest "
         "with unobservable='nan' (--partial).",
         _buses(model, free),

@@ -18,6 +18,7 @@ from ssopt.estimators.minimiser import Minimiser, Opening
 from ssopt.estimators.options import choice, default_solver, given_state, state_limits
 from ssopt.estimators.result import Result, run_frames
 from ssopt.estimators.rotation import Rotation
+from ssopt.estimators.starts import default_start
 from ssopt.estimators.window import Assembler, Frame, Window
 from ssopt.formulation.losses import Loss, Quadratic, check_loss
 from ssopt.formulation.program import Program
@@ -177,7 +178,7 @@ class Estimator:
         return "guess" if self._frames and count >= self.window else "quadratic"
 
     def _cold_start(self, z: Floats) -> Floats:
-        return self.model._initial_state(z) if self._start is None else self._start
+        return default_start(self.model, z) if self._start is None else self._start
 
     def _new_frame(self, z: Floats, now: float, rotation: Rotation | None) -> Frame:
         if self._frames and (self._warm or self.model.linear):

@@ -42,7 +42,7 @@ class Estimate:
     objective    the program's cost; for WLS, half the sum of squared residuals in sigmas
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
-    status       "optimal", "iteration limit" (of re-weighting) or "restarted" (moving horizon)
+    status       "optimal", "iteration limit" (still creeping there) or "restarted" (moving horizon)
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name

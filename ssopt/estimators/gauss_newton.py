@@ -31,6 +31,26 @@ class Stalled(SolverError):
         self.x, self.history = x, history
 
 
+class _MoveLimits:
+    """A trust region, for a loss whose straight pieces have no curvature to shorten a step.
+
+    Each unknown has its own limit, which shrinks while it swings and grows while it presses on.
+    """
+
+    radius: Floats | None = None
+    _last: Floats | float = 0.0
+
+    def update(self, step: Floats, length: float) -> None:
+        if self.radius is not None:
+            pressing = np.abs(step) > 0.99 * self.radius
+            growth = np.where(step * self._last < 0, 0.5, np.where(pressing, 1.5, 1.0))
+            radius = self.radius * growth * length
+            self.radius = np.maximum(radius, 1e-2 * length * np.abs(step).max())
+        elif length < 1:
+            self.radius = np.full(len(step), length * np.abs(step).max() / 2)
+        self._last = step
+
+
 def gauss_newton(
     session: Session,
     window: Window,
@@ -49,14 +69,14 @@ def gauss_newton(
     """
     current, program = start, window.program(start.x, loss)
     history: list[dict[str, float]] = []
-    rough, last, radius = warm, np.inf, np.inf
+    rough, last, region = warm, np.inf, _MoveLimits()
     cost = _cost(program, current)
     lookahead = Lookahead(program.terms[0].loss) if reweighting else None
     for iteration in range(1, limit + 1):
         x = current.x
         solved = _subproblem(window, program, current, lookahead)
         try:
-            solved, solution = _attempt(session, solved, x, radius, rough)
+            solved, solution = _attempt(session, solved, x, region.radius, rough)
         except (RankError, SolverError) as error:
             if iteration == 1 and isinstance(error, RankError):
                 raise
@@ -67,7 +87,11 @@ def gauss_newton(
         if size > tolerance and _is_flat(solved, cost, solution, x):
             solution, size = replace(solution, x=x), 0.0
         done = size <= tolerance
-        if done or (reweighting and iteration == limit and size < 1e-3):
+        # Re-weighting and move limits converge only linearly, and may end while still creeping.
+        creeping = (
+            size < 1e-3 if reweighting else region.radius is not None and _level(history, cost)
+        )
+        if done or (iteration == limit and creeping):
             history.append({"step": size, "length": 1.0, "objective": cost})
             status = "optimal" if done else "iteration limit"
             checked = session.certify(solved, solution, rough)
@@ -90,12 +114,16 @@ def gauss_newton(
         history.append({"step": size, "length": length, "objective": cost})
         if not np.isfinite(cost):
             raise Stalled("The cost is not finite.", x, history)
-        # A loss with straight pieces has no curvature to shorten a step: a trust region does it.
         if type(solved.terms[0].loss) is not Quadratic:
-            radius = length * size / 2 if length < 1 else radius * 1.2
+            region.update(step, length)
         rough = length == 1 and size <= _FAST * last and (rough or size < 1e-3)
         last = size
     raise Stalled(f"It did not converge in {limit} iterations.", current.x, history)
+
+
+def _level(history: list[dict[str, float]], cost: float) -> bool:
+    """Whether the last ten iterations have gained next to nothing."""
+    return len(history) > 9 and history[-10]["objective"] < cost + 1e-3
 
 
 def _cost(program: Program, at: Solution) -> float:
@@ -121,9 +149,9 @@ def _subproblem(
 
 
 def _attempt(
-    session: Session, program: Program, x: Floats, radius: float, rough: bool
+    session: Session, program: Program, x: Floats, radius: Floats | None, rough: bool
 ) -> tuple[Program, Solution]:
-    if np.isfinite(radius):
+    if radius is not None:
         box = Constraints(sp.eye_array(len(x), format="csr"), x - radius, x + radius)
         if (own := program.constraints) is not None:
             C = compact(sp.vstack([own.C, box.C]).tocsr())

@@ -53,12 +53,15 @@ class Minimiser:
                     solution = session.attempt(program, None)
                     return Fit(window, program, program, *session.certify(program, solution))
                 start = self._linear_opening(window, program)
+        fit = self.descend(window, start, plain=opening != "convex")
+        return replace(fit, history=history + fit.history) if history else fit
+
+    def descend(self, window: Window, start: Solution, plain: bool = False) -> Fit:
+        """Re-weight from this start to the nearest minimum."""
+        session, loss, settings = self.session, self.loss, self._reweighting
         if window.model.linear:
-            return reweight(
-                session, window, self.loss, start, *self._reweighting, opening != "convex"
-            )
-        fit = gauss_newton(session, window, self.loss, start, *self._reweighting, reweighting=True)
-        return replace(fit, history=history + fit.history)
+            return reweight(session, window, loss, start, *settings, plain)
+        return gauss_newton(session, window, loss, start, *settings, reweighting=True)
 
     def _linear_opening(self, window: Window, program: Program) -> Solution:
         session = self.session

@@ -5,16 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssopt.arrays import Floats, Mask
-from ssopt.errors import SolverError, listing
+from ssopt.errors import listing
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.minimiser import Minimiser
-from ssopt.estimators.window import QUADRATIC, Assembler, Frame, Window
+from ssopt.estimators.starts import rough_fit
 from ssopt.formulation.losses import Quadratic
-from ssopt.linalg.factor import RankError
 from ssopt.models.base import GridModel, Model
 from ssopt.models.meters import AT_BUS
-from ssopt.solvers.direct import Direct
-from ssopt.solvers.session import Session
 
 # Residuals of fewer sigmas than this, typically, count as a fit.
 _FITS = 4.0
@@ -46,7 +42,8 @@ def complaint(fit: Fit) -> str:
 
 def describe(model: Model, z: Floats, x: Floats) -> str:
     """The largest residuals at x, and a likely cause if one shows."""
-    r = np.nan_to_num(model.residual(z, x) / model.sigma)
+    rows = model._linearise(z, x)
+    r = (rows.b - rows.A @ x) * rows.present
     worst = listing(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
     text = f"The largest residuals, in sigmas: {worst}."
     if isinstance(model, GridModel):
@@ -56,10 +53,9 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
                 f"{text} This frame's readings agree with each other, so look at what else holds "
                 "the estimate: earlier frames and Q (has the state jumped?), x0, start or bounds."
             )
-        trials = [(_refit(model, z * factor), cause) for factor, cause in _mistakes(model)]
-        best, cause = min(trials, default=(np.inf, ""))
-        if best < min(_FITS, here / 3, alone / 3):
-            return f"{text} Likely cause: {cause}. With that undone, the readings fit."
+        for factor, cause in _mistakes(model, z):
+            if _refit(model, z * factor) < min(_FITS, here / 3, alone / 3):
+                return f"{text} Likely cause: {cause}. With that undone, the readings fit."
     return f"{text} Look for gross errors, wrong units or signs, or a wrong branch status."
 
 
@@ -68,33 +64,26 @@ def _typical(r: Floats, z: Floats) -> float:
     return float(np.sqrt(np.sum(np.minimum(r**2, 400)) / max(np.count_nonzero(~np.isnan(z)), 1)))
 
 
-def _mistakes(model: GridModel) -> Iterator[tuple[Floats, str]]:
-    meters, base = model.meters, model.net.base_mva
-    power, angle, at_bus = (
-        meters.of_type("p", "q"),
-        meters.of_type("va", "ia"),
-        meters.to_bus == AT_BUS,
-    )
+def _mistakes(model: GridModel, z: Floats) -> Iterator[tuple[Floats, str]]:
+    """The factors on the readings that would undo each common mistake."""
+    meters, net = model.meters, model.net
+    power, angle = meters.of_type("p", "q") & ~np.isnan(z), meters.of_type("va", "ia")
+    at_bus = meters.to_bus == AT_BUS
     suspects: list[tuple[Mask, float, str]] = [
-        *(
-            (power, 1 / k, f"the powers are {k:g} times too large (MW or kW given as per unit?)")
-            for k in {100.0, base, 1000.0} - {1.0}
-        ),
         (power & at_bus, -1, "the injections have the opposite sign (generation is positive)"),
         (power & ~at_bus, -1, "the flows have the opposite sign (leaving `bus` is positive)"),
         (angle, np.pi / 180, "the angles are degrees given as radians"),
         (angle, 180 / np.pi, "the angles are radians given as degrees"),
         (meters.of_type("vm", "v_re", "v_im"), 3**0.5, "the voltages are phase to neutral"),
     ]
-    return (
-        (np.where(which, factor, 1.0), cause) for which, factor, cause in suspects if which.any()
-    )
+    # Any readings fit once they are shrunk to nothing, so these must first be too large.
+    excess = np.median(np.abs(z[power])) / (net._live["pd"].abs().mean() or 1) if power.any() else 0
+    for k in sorted(k for k in {100.0, net.base_mva, 1000.0} if 1 < k < 10 * excess):
+        cause = f"the powers are {k:g} times too large (MW or kW given as per unit?)"
+        suspects.append((power, 1 / k, cause))
+    return ((np.where(rows, factor, 1.0), cause) for rows, factor, cause in suspects if rows.any())
 
 
 def _refit(model: Model, z: Floats) -> float:
-    window = Window(Assembler(model, None, None), [Frame(z, 0.0, model._initial_state(z))])
-    try:
-        fit = Minimiser(Session(Direct()), QUADRATIC, 1e-4, 12).minimise(window)
-    except (SolverError, RankError):
-        return np.inf
-    return _typical(fit.residual, z)
+    fit = rough_fit(model, z)
+    return np.inf if fit is None else _typical(fit.residual * fit.weights, z)

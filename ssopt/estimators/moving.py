@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, as_count, compact
-from ssopt.diagnostics.observability import unobservable_error
-from ssopt.errors import InputError, SolverError
+from ssopt.diagnostics.observability import Observability, undetermined, unobservable_error
+from ssopt.errors import InputError, SolverError, notice
 from ssopt.estimators import watchdog
 from ssopt.estimators.arrival import Arrival, ExactArrival, Process, SparseArrival, whitener
 from ssopt.estimators.base import Estimator
@@ -21,11 +21,14 @@ from ssopt.estimators.window import Frame, Window
 from ssopt.formulation.losses import Hampel, Loss, Quadratic
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import free_columns
-from ssopt.models.base import Model, check_model
+from ssopt.models.base import GridModel, Model, check_model
+from ssopt.solvers.base import Solution
 
 _EXACT_BY_DEFAULT = 250
 _EXACT_AT_MOST = 3000
 _LONGEST_GAP = 10_000
+# A leap is so many sigmas of the process; when more states than this leap, no lone reading did it.
+_LEAP, _LEAPING = 4.5, 4
 
 
 class MHE(Estimator):
@@ -84,7 +87,7 @@ class MHE(Estimator):
         super().reset()
         self._arrival: Arrival | None = None
         self._held = 0  # how many of the newest frames the arrival cost has yet to take in
-        self._following = False
+        self._rates: dict[float, tuple[float, float]] = {}  # by time, the rate and lag then
         self._restarted_at: Frame | None = None
 
     def _wander(self) -> float | None:
@@ -134,9 +137,12 @@ class MHE(Estimator):
 
     def _aligned(self, arrival: Arrival, frames: list[Frame], rotation: Rotation | None) -> Window:
         now = frames[-1].time
-        if rotation is not None and rotation.rate:
-            mean = self._turned(Frame(frames[-1].z, arrival.time, arrival.mean), now, rotation).x
-            arrival = replace(arrival, mean=mean)
+        if rotation is not None and self._rates:
+            assert isinstance(self.model, GridModel)
+            then, lag = self._rates.get(arrival.time, (rotation.rate, 0.0))
+            angle = rotation.rate * (now - arrival.time) + (rotation.rate - then) * lag
+            if angle:
+                arrival = replace(arrival, mean=self.model._rotate(arrival.mean, angle))
             frames = [*(self._turned(frame, now, rotation) for frame in frames[:-1]), frames[-1]]
         return Window(self._assembler, frames, arrival)
 
@@ -154,43 +160,59 @@ class MHE(Estimator):
                 self._frames = (self._settled(fit),)
             else:
                 arrival, frames = self._advance(frame)
-                fit = self._fit(self._aligned(arrival, frames, rotation))
+                fit = self._reconsider(self._fit(self._aligned(arrival, frames, rotation)))
                 known = [f for f in self._frames if f.time < frames[0].time] + frames[:-1]
                 self._frames = (*known, self._settled(fit))[-max(self.window, watchdog.FRAMES) :]
                 self._arrival, self._held = arrival, len(frames)
+                if rotation is not None:
+                    self._rates = {t: v for t, v in self._rates.items() if t >= arrival.time}
+                    self._rates[now] = rotation.rate, rotation.lag
                 fit = self._review(fit)
         except RankError as error:
             raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
         self._warn_if_absurd(fit)
         return Estimate(fit, free)
 
+    def _reconsider(self, fit: Fit) -> Fit:
+        """This fit or, if that costs less, one in which the states that leapt stay behind.
+
+        Huber's loss lets a bad critical reading drag its state so far that it then looks good.
+        """
+        window = fit.window
+        if self.loss.convex or self._printed or len(self._frames) < 2 or fit.program.extension:
+            return fit
+        guess, x = window.guess().reshape(-1, window.n), fit.solution.x.reshape(-1, window.n)
+        gap = window.frames[-1].time - self._frames[-1].time
+        leapt = np.abs(self._process.W @ (x[-1] - guess[-1])) > _LEAP * gap**0.5
+        if not 0 < np.count_nonzero(leapt) <= _LEAPING:
+            return fit
+        try:
+            other = self._minimiser.descend(window, Solution(np.where(leapt, guess, x).ravel()))
+        except (SolverError, RankError):
+            return fit
+        return other if other.objective < fit.objective - 1e-3 else fit
+
     def _review(self, fit: Fit) -> Fit:
         """This fit or, if the past has gone stale, one of the newest frames alone."""
         recent, rotation = list(self._frames[-watchdog.FRAMES :]), self._rotation
-        # What was estimated before the phasors were seen to turn lags behind them.
-        lagging = rotation is not None and rotation.following and not self._following
-        if not lagging:
-            if not self._restart or len(recent) < watchdog.FRAMES:
-                return fit
-            tracked = watchdog.residuals(recent)
-            if not watchdog.suspicious(tracked):
-                return fit
+        if not self._restart or len(recent) < watchdog.FRAMES:
+            return fit
+        tracked = watchdog.residuals(recent)
+        if not watchdog.suspicious(tracked):
+            return fit
         vague = self._prior(1e-4 * self._process.W, recent[0].x, recent[0].time)
         try:
             fresh = self._minimiser.minimise(self._aligned(vague, recent, rotation))
         except (SolverError, RankError):
             return fit
         settled = [self._settled(fresh, k) for k in range(len(recent))]
-        if not lagging and not watchdog.convincing(
-            tracked, watchdog.residuals(settled), self.model.n_states
-        ):
+        if not watchdog.convincing(tracked, watchdog.residuals(settled), self.model.n_states):
             return fit
         arrival = vague
         for frame, later in pairwise(settled):
             arrival = self._absorb(arrival, frame, later.time - frame.time)
         self._arrival, self._held, self._frames = arrival, 1, (settled[-1],)
         self._restarted_at = settled[-1]
-        self._following = rotation is not None and rotation.following
         fresh.status = "restarted"
         return fresh
 
@@ -203,6 +225,17 @@ class MHE(Estimator):
         if free.any() and self._unobservable == "raise":
             raise unobservable_error(self.model, free)
         self._free = free if free.any() else None
+        if (
+            self._x0 is None
+            and np.isnan(z).any()
+            and self._process.A is None
+            and not self._process.memoryless
+        ):
+            if (unseen := Observability(self.model, ~np.isnan(z))._free & ~free).any():
+                notice(
+                    f"The first frame's readings do not determine {undetermined(self.model, unseen)}"
+                    ". Until others do, the estimate there is only the flat prior."
+                )
         return self._free
 
     def _free_states(self) -> Mask:

@@ -203,6 +203,8 @@ def _warn(result: Result) -> None:
             f"{listing([labels[first]])}: {reason}"
         )
     if cut := sum(row[0] == "iteration limit" for row in result._evidence.values()):
-        notes.append(f"In {cut} of {len(labels)} frames, re-weighting reached max_iterations.")
+        notes.append(
+            f"In {cut} of {len(labels)} frames, the estimate was still creeping at max_iterations."
+        )
     if notes:
         notice(" ".join(notes))

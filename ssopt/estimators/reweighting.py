@@ -73,16 +73,18 @@ def reweight(
     """Renew the weights until the state moves by less than `tolerance` of its size."""
     program, solution, history = window.program(start.x, loss), start, []
     term, status, solved = program.terms[0], "iteration limit", None
-    lookahead = Lookahead(term.loss, not plain)
+    lookahead, step, weights = Lookahead(term.loss, not plain), np.inf, term.weights
     for count in range(limit):
         r = residual(term, solution)
         # Plain passes cannot raise the cost, so they have the last word.
         lookahead.active &= count < limit // 4
         renewed = reweighted(program, r, lookahead(r))
-        if solved is not None and np.array_equal(renewed.terms[0].weights, solved.terms[0].weights):
+        # With the same weights again, only the rejected readings' tiny ones could move it on.
+        close = 10 * _LEAST_WEIGHT * step <= tolerance * np.abs(solution.x).max()
+        if close and np.array_equal(renewed.terms[0].weights, weights):
             status = "optimal"
             break
-        solved, before = renewed, solution
+        solved, weights, before = renewed, renewed.terms[0].weights, solution
         solution = session.attempt(solved, before.x)
         step = float(np.abs(solution.x - before.x).max())
         history.append({"step": step})

@@ -1,107 +1,150 @@
-"""How fast all phasors turn together, as they do off the nominal frequency."""
+"""How fast all phasors turn together, as they do off the nominal frequency.
+
+Each frame's common phase is measured against a slowly renewed pattern of the phasors' angles.
+Small Kalman filters on phase and rate follow it, and the smoothest one that fits gives the rate.
+"""
 
 import math
 import statistics
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ssopt.arrays import Complexes, Floats
+from ssopt.arrays import Floats, Ints, wrap
 from ssopt.models.phasors import Phasors
 
-# The rate is a line fitted to the phase over the longest of these spans that the shorter confirm.
-_SPANS = (8, 24, 96)
-_SIGNIFICANT = 5.0
+# The variance that each filter lets the rate gain in a frame, over that of the phase's noise.
+_AGILITY = (0.0, 1e-5, 1e-3, 1e-1)
+_SIGNIFICANT = 4.5  # sigmas
+_RENEWAL = 0.2  # the share of the pattern that a frame replaces
+_MEMORY = 0.97  # of the filters' scores
+_UNKNOWN = 1.0  # the variance of a phase or a rate of which nothing is known
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class Rotation:
-    """`rate` is in radians a frame interval.
+class _Filter(NamedTuple):
+    """Phase and rate, their covariance, the recent log-likelihood, and the last jump's sign."""
 
-    It stays exactly zero until the turning is beyond chance, so a still grid is estimated just
-    as it would be without this. `wander` is the variance that the state itself gains a frame.
-    """
-
-    phasors: Phasors
-    wander: float
+    phase: float = 0.0
     rate: float = 0.0
-    following: bool = False
-    _signals: Complexes | None = None
-    _time: float = 0.0
-    _turns: tuple[tuple[float, float, float, float], ...] = ()
+    pp: float = _UNKNOWN
+    pr: float = 0.0
+    rr: float = _UNKNOWN
+    score: float = 0.0
+    jump: float = 0.0
 
-    def observe(self, z: Floats, time: float) -> Self:
-        signals = self.phasors.signals(z)
-        # A current's angle moves with the load, so voltages are the better witnesses.
-        if self.phasors.any_voltage:
-            signals = signals[self.phasors.is_voltage]
-        if self._signals is None:
-            return replace(self, _signals=signals, _time=time)
-        gap = time - self._time
-        lead = signals * self._signals.conj()
-        if self.rate:
-            lead *= np.exp(-1j * self.rate * gap)
-        lead = lead[np.abs(lead) > 0]
-        if not len(lead):
-            return self if np.isnan(signals).all() else replace(self, _signals=signals, _time=time)
-        angle, noise, wander = _common_turn(lead, self.wander * gap)
-        turns = (*self._turns[1 - _SPANS[-1] :], (angle + self.rate * gap, gap, noise, wander))
-        following, rate = self.following, 0.0
-        # A turn too slow to show in one frame can wait a few frames for the full test.
-        if following or angle**2 > 4 * (2 * noise + wander) or int(time) % _SPANS[0] == 0:
-            rate, error = _slope(np.array(turns))
-            following = following or (len(turns) > 1 and abs(rate) > _SIGNIFICANT * error)
-            rate = rate if following else 0.0
-        return type(self)(self.phasors, self.wander, rate, following, signals, time, turns)
+    def updated(self, seen: float, noise: float, gap: float, wander: float, agility: float) -> Self:
+        phase, rate, pp, pr, rr, score, last_jump = self
+        rr += agility * noise * gap
+        phase, pp, pr = phase + gap * rate, pp + gap * (2 * pr + gap * rr + wander), pr + gap * rr
+        surprise = math.remainder(seen - phase, math.tau)
+        misfit, jump = surprise**2 / (pp + noise), 0.0
+        score = _MEMORY * score - (min(misfit, _SIGNIFICANT**2) + math.log(pp + noise)) / 2
+        if misfit > _SIGNIFICANT**2:
+            # One jump is a change of state. A second the same way is a change of frequency.
+            jump = math.copysign(1.0, surprise)
+            pp += _UNKNOWN * gap**2
+            if jump == last_jump:
+                pr, rr = pr + _UNKNOWN * gap, rr + _UNKNOWN
+        gain, rate_gain = pp / (pp + noise), pr / (pp + noise)
+        return type(self)(
+            phase + gain * surprise, rate + rate_gain * surprise,
+            noise * gain, noise * rate_gain, rr - pr * rate_gain, score, jump,
+        )  # fmt: skip
+
+
+class _Pattern(NamedTuple):
+    """Each phasor's angle less the common phase, and how well the frames have kept to it."""
+
+    angles: Floats
+    strays: Ints
+    frames: int = 0
+    squares: float = 0.0
+    degrees: float = 0.0
+
+    def measured(self, angles: Floats, weights: Floats) -> tuple[Self, float, float, float]:
+        """The pattern renewed; the common phase, its variance, and what motion adds a frame."""
+        off = angles - self.angles
+        known = ~np.isnan(off)
+        if not known.any():
+            return self._replace(angles=angles), math.nan, math.nan, math.nan
+        seen = off[known]
+        centre = math.atan2(np.sin(seen).sum(), np.cos(seen).sum())
+        centre += _median(wrap(seen - centre))
+        off = wrap(off - centre)
+        renewal = max(_RENEWAL, 1 / (self.frames + 2))
+        squares = off * off * weights * (1 - renewal if renewal > _RENEWAL else 1 - renewal / 2)
+        kept = squares <= 12 * max(1.0, 2.2 * _median(squares[known]))
+        count, total = np.count_nonzero(kept), weights[kept].sum()
+        shift = weights[kept] @ off[kept] / total
+
+        # A phasor that stays away has really moved, and one that is new has no place yet.
+        strays = np.where(kept, 0, self.strays + (weights > 0))
+        renewed = np.where(kept, self.angles + renewal * (off - shift), self.angles)
+        moved = ~kept & (weights > 0) & (~known | (strays > 1))
+        renewed = np.where(moved, angles - centre - shift, renewed)
+        spread = _MEMORY * self.squares + squares[kept].sum() - shift**2 * total * (1 - renewal)
+        degrees = _MEMORY * self.degrees + count - 1
+        excess = spread / degrees - 1 - 3 * math.sqrt(2 / degrees) if degrees else 0.0
+        pattern = type(self)(renewed, strays, self.frames + 1, spread, degrees)
+        return pattern, centre + shift, 1 / total, max(excess, 0.0) * 2 * renewal / total
 
 
 def _median(values: Floats) -> float:
     return float(statistics.median(values.tolist()) if len(values) < 200 else np.median(values))
 
 
-def _common_turn(lead: Complexes, wander: float) -> tuple[float, float, float]:
-    """The phasors' common angle, robustly; its variance from noise, and from their own motion."""
-    weight, centre = np.abs(lead), np.sum(lead / np.abs(lead))
-    angles = np.angle(lead * centre.conjugate())
-    middle = _median(angles)
-    off, spread = angles - middle, 2 / weight
-    scatter = 2.2 * _median(off * off)  # the variance, were they Gaussian
-    kept = weight * (off * off <= 12 * np.maximum(spread, scatter))
-    total = kept.sum()
-    wander = max(wander, scatter - 2 * len(lead) / weight.sum())
-    return float(np.angle(centre) + middle + kept @ off / total), 1 / total, wander / len(lead)
+class Rotation(NamedTuple):
+    """`rate` is in radians a frame interval.
 
+    It stays exactly zero until the turning is beyond chance, so a still grid is estimated just
+    as it would be without this. `wander` is the variance that each state gains in a frame.
+    A recursive estimate made with the wrong rate is behind by `lag` times the difference.
+    """
 
-@cache
-def _line_weights(count: int) -> tuple[Floats, float, float]:
-    """A least-squares slope as a mean of differences, and what it keeps of each kind of noise."""
-    k = np.arange(1, count + 1)
-    weights = k * (count + 1 - k) / (count * (count + 1) * (count + 2) / 6)
-    return weights, 12 / (count * (count + 1) * (count + 2)), float(weights @ weights)
+    phasors: Phasors
+    wander: float
+    rate: float = 0.0
+    lag: float = 0.0
+    following: bool = False
+    time: float = 0.0
+    pattern: _Pattern | None = None
+    filters: tuple[_Filter, ...] = ()
 
+    def observe(self, z: Floats, time: float) -> Self:
+        signals = self.phasors.signals(z)
+        # A current's angle moves with the load, so voltages are the better witnesses.
+        if self.phasors.any_voltage:
+            signals = signals[self.phasors.is_voltage]
+        # No voltage is far above its nominal, and a gross error must not outvote the rest.
+        weights = np.minimum(np.fmax(np.abs(signals), 0), self.phasors.loudest) ** 2
+        angles = np.where(weights > 0, np.angle(signals), np.nan)
+        if not weights.any():
+            return self
+        if self.pattern is None:
+            pattern = _Pattern(angles, np.zeros(len(angles), int))
+            first = _Filter(pp=1 / weights.sum())
+            return self._replace(time=time, pattern=pattern, filters=(first,) * len(_AGILITY))
+        pattern, phase, noise, motion = self.pattern.measured(angles, weights)
+        if math.isnan(phase):
+            return self._replace(pattern=None).observe(z, time)
+        gap, wander = time - self.time, max(self.wander / len(angles), motion)
+        filters = [
+            old.updated(phase, noise, gap, wander, agility)
+            for old, agility in zip(self.filters, _AGILITY, strict=True)
+        ]
+        best = filters[0]
+        for other in filters[1:]:
+            if other.score > best.score + (3 if self.following else 10):
+                best = other
+        filters = [best if old.score < best.score - 20 else old for old in filters]
 
-def _slope(turns: Floats) -> tuple[float, float]:
-    """The rate and its standard error."""
-    angles, gaps = turns[:, 0], turns[:, 1]
-    noise, wander = turns[:, 2:].mean(axis=0).tolist()
-    rate = error = math.nan
-    for span in _SPANS:
-        count = min(span, len(turns))
-        weights, of_noise, of_wander = _line_weights(count)
-        angle, gap = angles[-count:], gaps[-count:]
-        # A sudden change of state is not a change of frequency.
-        usual = _median(angle / gap) * gap
-        limit = 4 * math.sqrt(2 * noise + wander)
-        angle = np.where(np.abs(angle - usual) > limit, usual, angle)
-        if count == 2 and (angle == usual).all():
-            return float(usual[0] / gap[0]), math.inf
-        interval = weights @ gap
-        longer = float(weights @ angle / interval)
-        if abs(longer - rate) > 4 * error:
-            break
-        rate, error = longer, math.sqrt(of_noise * noise + of_wander * wander) / interval
-        if count < span:
-            break
-    return rate, error
+        # The first turn may be a step and not a rate. It is undone if large, but proves nothing.
+        early = pattern.frames < 2
+        clear = best.rate**2 > (1 + 2 * early) * _SIGNIFICANT**2 * best.rr and not best.jump
+        still = best is filters[0] and best.rate**2 < 4 * best.rr
+        following = (self.following and not still) or (clear and not early)
+        rate = best.rate if following or clear else 0.0
+        lag = filters[0].pr / filters[0].rr
+        return type(self)(
+            self.phasors, self.wander, rate, lag, following, time, pattern, (*filters,)
+        )

@@ -157,7 +157,7 @@ class Chebyshev(Absolute):
     def _total(self, r: "cp.Expression", weights: Floats) -> "cp.Expression":
         import cvxpy as cp
 
-        return cp.norm_inf(cp.multiply(weights, r))
+        return cp.max(cp.abs(cp.multiply(weights, r)))
 
 
 class _Thresholded(Loss):

@@ -1,16 +1,19 @@
 """Newton's power flow in polar form. Generators' reactive limits are not enforced."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Complexes, Floats, Mask
-from ssopt.errors import SolverError, listing
+from ssopt.errors import SolverError, listing, notice
 from ssopt.grid.angles import incidence, phase_shifts, stiffness
 from ssopt.grid.network import Network, check_network
 
 _MAX_ITERATIONS = 30
+_COLLAPSED = 0.6  # per unit
 
 
 def power_flow(net: Network) -> pd.DataFrame:
@@ -39,15 +42,26 @@ def solve_voltages(
     setpoint[at] = running["vg"]
     guess = buses["vm"].to_numpy() if start is None else np.abs(start)
     va = net._case_angles if start is None else np.angle(start)
-    try:
-        # From angles that ignore a large phase shift, Newton can land on a false solution.
-        shift = phase_shifts(net)
-        if (np.cos(incidence(net) @ va - shift) > 0.5).all():
-            return _newton(net, power, np.where(held, setpoint, guess), va.copy(), slack, held)
-    except SolverError:
-        pass
-    va = _linear_angles(net, power.real, slack)
-    return _newton(net, power, np.where(held, setpoint, 1.0), va, slack, held)
+    best = None
+    # From flat angles, or ones that ignore a large phase shift, Newton can land on a false solution.
+    if np.ptp(va) > 0 and (np.cos(incidence(net) @ va - phase_shifts(net)) > 0.5).all():
+        with suppress(SolverError):
+            best = _newton(net, power, np.where(held, setpoint, guess), va.copy(), slack, held)
+    if best is None or np.abs(best).min() < _COLLAPSED:
+        va = linear_angles(net, power.real - buses["gs"].to_numpy(), slack)
+        try:
+            other = _newton(net, power, np.where(held, setpoint, 1.0), va, slack, held)
+        except SolverError:
+            if best is None:
+                raise
+        else:
+            best = other if best is None or np.abs(other).min() > np.abs(best).min() else best
+    if np.abs(best).min() < _COLLAPSED / 2:
+        notice(
+            f"The power flow of {net.name} has {np.abs(best).min():.3g} p.u. at bus "
+            f"{net.bus_numbers[np.abs(best).argmin()]}: it may not be the operable solution."
+        )
+    return best
 
 
 def _require_sources(net: Network, sourceless: np.ndarray, power: Complexes) -> None:
@@ -59,7 +73,7 @@ def _require_sources(net: Network, sourceless: np.ndarray, power: Complexes) -> 
         )
 
 
-def _linear_angles(net: Network, power: Floats, slack: Mask) -> Floats:
+def linear_angles(net: Network, power: Floats, slack: Mask) -> Floats:
     A, b = incidence(net), stiffness(net)
     B = (A.T @ sp.diags_array(b) @ A).tocsr()
     va = np.where(slack, net._case_angles, 0.0)

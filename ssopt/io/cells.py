@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import InputError
-from ssopt.errors import notice as notice
 from ssopt.io.text import option
 
 Cells: TypeAlias = Any  # an Arrow column of trimmed text, numbers or times; an empty cell is null

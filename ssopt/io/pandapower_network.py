@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ssopt.arrays import Complexes, Floats, Ints, Mask
 from ssopt.errors import InputError, SolverError, listing, notice
 from ssopt.grid.network import Network
-from ssopt.grid.power_flow import _linear_angles, solve_voltages
+from ssopt.grid.power_flow import linear_angles, solve_voltages
 from ssopt.grid.tables import ASYMMETRY_COLUMNS
 from ssopt.io import pandapower_branches as models
 from ssopt.io.pandapower_tables import Elements, Net
@@ -261,7 +261,7 @@ def _with_start_angles(net: Network) -> Network:
     slack[net._references] = True
     demand = (net._live["pd"] + net._live["gs"]).to_numpy()
     power = np.bincount(running["at"], running["pg"], net.n_buses) - demand
-    angles, buses = np.degrees(_linear_angles(net, power, slack)), net.buses
+    angles, buses = np.degrees(linear_angles(net, power, slack)), net.buses
     buses.loc[net.bus_numbers[~slack], "va"] = np.nan_to_num(angles[~slack])
     return net.replace(buses=buses)
 

@@ -41,6 +41,7 @@ class Phasors:
         self.any_voltage = bool(self.is_voltage.any())
         self._noise = np.r_[np.maximum(self.sigma[self.re], self.sigma[self.im]),
                             self.sigma[self.angles]]  # fmt: skip
+        self.loudest = 1.5 / self._noise[self.is_voltage] if self.any_voltage else np.inf
 
     def signals(self, z: Floats) -> Complexes:
         """Each phasor over its noise: the angle is the reading's, the size that angle's 1/sigma."""

@@ -51,10 +51,8 @@ class ADMM(SystemSolver):
         system = self._system
         system.load(program)
         m, factor = system.m, system.factor
-        absolute = np.zeros(m)
-        for term, rows in zip(program.terms, system.slices, strict=True):
-            absolute[rows] = type(term.loss) is Absolute
-        a = np.where(absolute, 1.0, system.thresholds())
+        kink = system.kinks()
+        absolute, a = 1.0 * (kink == 0), np.where(kink == 0, 1.0, kink)
         split = system.stack(1.0 * (np.isfinite(a) & (system.w > 0)), 1.0) > 0
         scale, b = system.stack(system.w, system.stiffness), system.stack(system.b)
         units = system.stack(np.ones(m), np.sqrt(system.stiffness))
@@ -63,7 +61,7 @@ class ADMM(SystemSolver):
         if start is not None:
             x = start
         elif self._warm is None or split[:m].any():  # for new readings, least squares is nearer
-            x, dual, gain = system.least_squares(), np.zeros(len(b)), np.ones(len(b))
+            x, dual, gain = system.rough_optimum(), np.zeros(len(b)), np.ones(len(b))
         self._warm = None
         r = b - system.A @ x
         size = min(1.0, np.abs(r[:m]).mean()) or 1.0
@@ -101,7 +99,6 @@ class ADMM(SystemSolver):
             if self._adapt and iteration == review:
                 review += 10 + iteration // 10  # ever rarer, so that plain ADMM has the last word
                 at_limit = (e[m:] == -system.upper) | (e[m:] == -system.lower)
-                kink = np.where(absolute, 0.0, a)
                 binds = system.stack(1.0 * (np.abs(e[:m]) <= kink), at_limit) > 0
                 ceiling = system.stack(np.where(absolute, 1e4, 1.0), 1e4)
                 gain = np.clip(gain * np.where(binds, 2.0, 0.5), 1e-7, ceiling)

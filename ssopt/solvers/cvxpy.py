@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, scale_rows, with_values
 from ssopt.errors import InputError, SolverError, unknown
-from ssopt.formulation.losses import Absolute, Huber, Quadratic
+from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Extended, Solution, SystemSolver
 from ssopt.solvers.system import System
@@ -61,20 +61,23 @@ class CVXPY(SystemSolver):
     def solve(self, program: Program, start: Floats | None) -> Solution:
         system = self._system
         system.load(program)
-        origin = system.least_squares() if start is None else start
-        return self._solve(program, origin, *system.evaluate(origin))
+        origin = system.rough_optimum() if start is None else start
+        r, c = system.evaluate(origin)
+        if start is None and program.extension is None:
+            r = self._pulled_in(r, 1e4)
+        return self._solve(program, origin, r, c)
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
-        """Pull far outliers in. Their slopes stay, and the cost no longer drowns the tolerance."""
-        system = self._system
-        system.load(program)
-        r, c = system.evaluate(solution.x)
-        limit = system.thresholds()
-        for term, rows in zip(program.terms, system.slices, strict=True):
-            if type(term.loss) is Absolute:
-                limit[rows] = 0
-        limit += 10 + 1e-6 * np.abs(r).max()
-        return self._solve(program, solution.x, np.clip(r, -limit, limit), c)
+        self._system.load(program)
+        r, c = self._system.evaluate(solution.x)
+        if program.extension is None:
+            r = self._pulled_in(r, 10 + min(1e-6 * np.abs(r).max(), 1e3))
+        return self._solve(program, solution.x, r, c)
+
+    def _pulled_in(self, r: Floats, reach: float) -> Floats:
+        """Far outliers keep their slopes, and their cost no longer drowns the tolerance."""
+        limit = self._system.kinks() + reach
+        return np.clip(r, -limit, limit)
 
     def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
         system, stated = self._system, self._stated
@@ -132,7 +135,9 @@ class CVXPY(SystemSolver):
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 problem.solve(solver=self._solver, **{"warm_start": False} | defaults | options)
         except cp.SolverError as error:
-            raise SolverError(f"{self.name} failed: {str(error).split('. Try')[0]}.") from None
+            raise SolverError(
+                f"{self.name} failed: {str(error).split('. Try')[0].rstrip('.')}."
+            ) from None
         except (TypeError, ValueError) as error:
             if not self._given:
                 raise SolverError(f"{self.name} failed: {error}") from None

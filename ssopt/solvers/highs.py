@@ -64,7 +64,7 @@ class HiGHS(SystemSolver):
         # Costs near one sigma keep HiGHS's tolerances and its perturbation of them meaningful.
         origin = self._last if start is None else start
         if origin is None:
-            origin = system.least_squares()
+            origin = system.rough_optimum()
         self._last = None
         r, c = system.evaluate(origin)
         units = np.sqrt(system.stiffness)

@@ -11,7 +11,7 @@ from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.solvers.base import Solution
-from ssopt.solvers.newton import NewtonSolver
+from ssopt.solvers.multipliers import LeastSquaresSolver
 
 # The problem is scaled here, since OSQP would do it again at every update of the matrix.
 _COMMON = {"verbose": False, "scaling": 0, "check_dualgap": False, "sigma": 1e-15}
@@ -33,14 +33,19 @@ _CONSTRAINED = _COMMON | {
     "eps_rel": 1e-10,
     "eps_prim_inf": 1e-12,
     "eps_dual_inf": 1e-30,
-    "max_iter": 4000,
+    "max_iter": 300,
 }
 
 
-class OSQP(NewtonSolver):
-    """The gain form, solved for the change from the last answer. `settings` are OSQP's own."""
+class OSQP(LeastSquaresSolver):
+    """The gain form, solved for the change from the last answer. `settings` are OSQP's own.
+
+    Where OSQP's iteration crawls on the constraints, the answer is polished by the method of
+    multipliers, in which OSQP solves each unconstrained program.
+    """
 
     name = "osqp"
+    _polishing = False
 
     def __init__(self, **settings: Any) -> None:
         self._settings = settings
@@ -62,8 +67,21 @@ class OSQP(NewtonSolver):
             self._last = solution.x
         return solution
 
+    def _refine(self, program: Program, solution: Solution) -> Solution:
+        self._polishing = True
+        try:
+            return self.solve(program, solution.x)
+        finally:
+            self._polishing = False
+
+    def _least_squares(self, h: Floats, y: Floats) -> Floats:
+        P, scale = self._system.gain.scaled(h)
+        return scale * self._free.solve(P.data, -scale * (self._system.At @ y)).x
+
     def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
         system = self._system
+        if self._polishing:
+            return super()._step(h, y, c)
         lower, upper = system.lower - c, system.upper - c
         # Equalities also go into the cost. That leaves the optimum where it is, and P definite.
         penalty = system.weights[system.m :]
@@ -82,6 +100,9 @@ class OSQP(NewtonSolver):
         while True:
             if held.any():
                 step, multipliers, spent = self._hold(q, lower, upper, held)
+                if spent >= (_CONSTRAINED | self._settings)["max_iter"]:
+                    step, exact, more = super()._step(h, y, c)
+                    return step, exact, iterations + spent + more
             else:
                 result = self._free.solve(self._P, q)
                 step, spent = self._scale * result.x, result.info.iter

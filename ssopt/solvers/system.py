@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ssopt.arrays import Floats, Sparse, same_pattern, same_values, with_values
-from ssopt.formulation.losses import Huber, Quadratic
+from ssopt.formulation.losses import Absolute, Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
@@ -13,6 +13,7 @@ from ssopt.linalg.gain import Gain
 
 # How much stiffer than the terms a constraint is, where a penalty stands in for it.
 PENALTY = 1e3
+_WILD = 1e4  # sigmas
 _NONE = np.zeros(0)
 
 
@@ -84,14 +85,34 @@ class System:
             self._weights = self.stack(self.w, PENALTY * self.stiffness * equal)
         return self._weights
 
-    def least_squares(self) -> Floats:
-        """A point near the optimum: the least-squares fit, or zero if there is no single one."""
-        try:
-            self.factor.update(self.weights)
-        except RankError:
-            return np.zeros(self.n)
-        targets = np.where(self.lower == self.upper, self.lower, 0.0)
-        return self.factor.solve(self.weights * self.stack(self.b, targets))
+    def rough_optimum(self) -> Floats:
+        """The least-squares fit, freed from wild readings if the loss would ignore them.
+
+        It is zero if there is no single fit.
+        """
+        targets = self.stack(self.b, np.where(self.lower == self.upper, self.lower, 0.0))
+        h, x, straight = self.weights, np.zeros(self.n), np.isfinite(self.kinks())
+        for _ in range(30):
+            try:
+                self.factor.update(h)
+            except RankError:
+                break
+            before, x = x, x + self.factor.solve(h * (targets - self.A @ x))
+            size = np.abs(self.evaluate(x)[0]) * (straight & (self.w > 0))
+            if size.max() < _WILD or np.abs(self.A @ (x - before)).max() < 10:
+                break
+            ordinary = max(10.0, float(np.median(size[straight])))
+            h = self.weights * self.stack(ordinary / np.maximum(size, ordinary), 1.0)
+        return x
+
+    def kinks(self) -> Floats:
+        """Where each row's loss turns straight: zero for the absolute loss, or Huber's threshold."""
+        assert self.program is not None
+        kinks = self.thresholds()
+        for term, rows in zip(self.program.terms, self.slices, strict=True):
+            if type(term.loss) is Absolute:
+                kinks[rows] = 0
+        return kinks
 
     def thresholds(self) -> Floats:
         """Each row's Huber threshold; infinite for any other loss."""
