@@ -144,7 +144,7 @@ def _notes(summary: pd.DataFrame, runs: pd.DataFrame) -> list[str]:
     if summary[["published", "published_ms"]].notna().to_numpy().any():
         notes[0] += " Publ. is the published value."
     if summary["difference"].notna().any():
-        notes[0] += ' "vs" is the difference from the baseline on the same frames.'
+        notes[0] += " Differences from the baseline (vs) are paired, on the same frames."
     if runs["failed_frames"].any():
         notes.append("* A failed frame is scored with the last good estimate, or a flat start.")
     return notes
