@@ -143,7 +143,7 @@ def test_failure_to_converge_says_how_far_it_got():
     model = grid_model("ac")
     estimator = ssopt.WLS(model, max_iterations=2)
     with pytest.raises(
-        ssopt.SolverError, match="after 2 iterations, with a last step of .* residuals"
+        ssopt.SolverError, match=r"after 2 iterations, with a last step of .* residuals"
     ) as caught:
         estimator.step(ssopt.simulate(model).z[0])
     assert "Likely cause" not in str(caught.value)

@@ -76,7 +76,7 @@ def test_an_unobservable_bus_is_named_or_left_out(kind, name):
     model = type(full)(full.net, meters[~blind])
     data = ssopt.simulate(model, 2, noise="none")
     for call in ("step", "run"):
-        with pytest.raises(ssopt.UnobservableError, match="bus 8.*ssopt check") as caught:
+        with pytest.raises(ssopt.UnobservableError, match=r"bus 8.*ssopt check") as caught:
             getattr(ssopt.make_estimator(name, model), call)(data.z[0])
         assert caught.value.buses == [8]
     result = ssopt.make_estimator(name, model, unobservable="nan").run(data, error_bars=True)

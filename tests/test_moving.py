@@ -224,3 +224,13 @@ def test_a_change_of_frequency_is_followed_too():
 def test_bad_options(options, message):
     with pytest.raises(ssopt.InputError, match=message):
         ssopt.MHE(paper_model(), **options)
+
+
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+@pytest.mark.parametrize("window", [1, 2, 3, 5])
+@pytest.mark.parametrize("frame", [0, 1, 2])
+def test_a_wild_critical_reading_at_the_start_leaves_no_trace(frame, window):
+    model = paper_model()
+    fault = {"meter": "i_im 7-8", "frames": [frame], "add": 9999}
+    data = ssopt.simulate(model, 16, drift=1e-3, gross_errors=[fault])
+    assert errors(ssopt.RMHE(model, window).run(data).x, data.x)[frame + 3 :].max() < 5e-3

@@ -213,7 +213,7 @@ def test_defaults():
 
 
 def test_no_solver_stands_in_for_another():
-    with pytest.raises(ssopt.InputError, match="cannot take the loss Absolute.*'highs'"):
+    with pytest.raises(ssopt.InputError, match=r"cannot take the loss Absolute.*'highs'"):
         ssopt.LAV(paper_model(), solver="direct").step(np.ones(58))
     with pytest.raises(ssopt.InputError, match="CLARABEL"):
         ssopt.WLS(paper_model(), solver="cvxpy:NOSUCH")

@@ -196,8 +196,8 @@ def unobservable_error(model: Model, free: Mask, missing: int = 0) -> Unobservab
     cause = f"With {missing} of its {model.n_meters} readings missing, this frame does"
     advice = "Run `ssopt check` or" if model.net is not None else "Run"
     return UnobservableError(
-        f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}: the state "
-        f"is unobservable. {advice} ssopt.observability(model) for details, or estimate the rest "
-        "with unobservable='nan' (--partial).",
+        f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}: "
+        f"the state is unobservable. {advice} ssopt.observability(model) for details, or "
+        "estimate the rest with unobservable='nan' (--partial).",
         _buses(model, free),
     )

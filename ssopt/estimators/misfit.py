@@ -11,19 +11,27 @@ from ssopt.estimators.starts import rough_fit
 from ssopt.formulation.losses import Quadratic
 from ssopt.models.base import GridModel, Model
 from ssopt.models.meters import AT_BUS
+from ssopt.models.pmu import PMUModel
 
 # Residuals of fewer sigmas than this, typically, count as a fit.
 _FITS = 4.0
 
 
 def is_absurd(fit: Fit) -> bool:
-    """Whether the residuals are far beyond noise and, for a robust loss, a few gross errors."""
-    term, states = fit.program.terms[0], fit.window.n
-    if type(term.loss) is not Quadratic:
-        wild = np.count_nonzero(np.abs(fit.residual) * term.weights > 10)
-        return bool(wild > 3 and wild > 0.1 * np.count_nonzero(term.weights))
-    limit = 100 + 10 * max(np.count_nonzero(term.weights != 0) - states, 0)
-    return bool(2 * fit.check.objective > limit and _squares(fit)[0] > limit)
+    """Whether the residuals are far beyond noise.
+
+    A robust loss expects a few gross errors, and so does a stream of phasors.
+    """
+    term, window = fit.program.terms[0], fit.window
+    present = np.count_nonzero(term.weights != 0)
+    if type(term.loss) is Quadratic:
+        limit = 100 + 10 * max(present - window.n, 0)
+        if 2 * fit.check.objective <= limit or _squares(fit)[0] <= limit:
+            return False
+        if not isinstance(window.model, PMUModel):
+            return True
+    wild = np.count_nonzero(np.abs(fit.residual) * term.weights > 10)
+    return bool(wild > max(3, 0.1 * present))
 
 
 def _squares(fit: Fit) -> tuple[float, int]:

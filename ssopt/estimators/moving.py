@@ -27,8 +27,8 @@ from ssopt.solvers.base import Solution
 _EXACT_BY_DEFAULT = 250
 _EXACT_AT_MOST = 3000
 _LONGEST_GAP = 10_000
-# A leap is so many sigmas of the process; when more states than this leap, no lone reading did it.
-_LEAP, _LEAPING = 4.5, 4
+# Leaps are in sigmas of the process. When many states leap, only a wild one points to a reading.
+_LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
 
 
 class MHE(Estimator):
@@ -179,12 +179,14 @@ class MHE(Estimator):
         Huber's loss lets a bad critical reading drag its state so far that it then looks good.
         """
         window = fit.window
-        if self.loss.convex or self._printed or len(self._frames) < 2 or fit.program.extension:
+        if self.loss.convex or self._printed or not self._frames or fit.program.extension:
             return fit
         guess, x = window.guess().reshape(-1, window.n), fit.solution.x.reshape(-1, window.n)
         gap = window.frames[-1].time - self._frames[-1].time
-        leapt = np.abs(self._process.W @ (x[-1] - guess[-1])) > _LEAP * gap**0.5
-        if not 0 < np.count_nonzero(leapt) <= _LEAPING:
+        leap = np.abs(self._process.W @ (x[-1] - guess[-1])) / gap**0.5
+        if np.count_nonzero(leapt := leap > _LEAP) > _LEAPING:
+            leapt = leap > max(_WILD_LEAP, 30 * np.median(leap))
+        if not leapt.any():
             return fit
         try:
             other = self._minimiser.descend(window, Solution(np.where(leapt, guess, x).ravel()))
@@ -197,8 +199,12 @@ class MHE(Estimator):
         recent, rotation = list(self._frames[-watchdog.FRAMES :]), self._rotation
         if not self._restart or len(recent) < watchdog.FRAMES:
             return fit
-        tracked = watchdog.residuals(recent)
-        if not watchdog.suspicious(tracked):
+        # Every window-th frame rests on the same priors, so those frames can go astray alone.
+        # Hence the recent frames are judged both as they were first fitted, and as they are now.
+        again = [self._settled(fit, -k) for k in range(min(self._held, len(recent)), 0, -1)]
+        views = map(watchdog.residuals, (recent, recent[: -len(again)] + again))
+        doubted = [tracked for tracked in views if watchdog.suspicious(tracked)]
+        if not doubted:
             return fit
         vague = self._prior(1e-4 * self._process.W, recent[0].x, recent[0].time)
         try:
@@ -206,7 +212,8 @@ class MHE(Estimator):
         except (SolverError, RankError):
             return fit
         settled = [self._settled(fresh, k) for k in range(len(recent))]
-        if not watchdog.convincing(tracked, watchdog.residuals(settled), self.model.n_states):
+        better = watchdog.residuals(settled)
+        if not any(watchdog.convincing(old, better, self.model.n_states) for old in doubted):
             return fit
         arrival = vague
         for frame, later in pairwise(settled):
@@ -225,16 +232,13 @@ class MHE(Estimator):
         if free.any() and self._unobservable == "raise":
             raise unobservable_error(self.model, free)
         self._free = free if free.any() else None
-        if (
-            self._x0 is None
-            and np.isnan(z).any()
-            and self._process.A is None
-            and not self._process.memoryless
-        ):
-            if (unseen := Observability(self.model, ~np.isnan(z))._free & ~free).any():
+        process = self._process
+        if self._x0 is None and process.A is None and not process.memoryless and np.isnan(z).any():
+            unseen = Observability(self.model, ~np.isnan(z))._free & ~free
+            if unseen.any():
                 notice(
-                    f"The first frame's readings do not determine {undetermined(self.model, unseen)}"
-                    ". Until others do, the estimate there is only the flat prior."
+                    f"The first frame does not determine {undetermined(self.model, unseen)}. "
+                    "Until later ones do, the estimate there is only the prior."
                 )
         return self._free
 

@@ -31,15 +31,22 @@ class Lookahead:
 
     def __call__(self, r: Floats) -> Floats:
         ahead = r
-        if self.active and len(self._used) == 2 and self._reached is not None:
+        if not self._used:
+            self._farthest = np.full(len(r), _FARTHEST)
+        elif self.active and len(self._used) == 2 and self._reached is not None:
             earlier, later = self._used
             before, after, now = (self._loss.weight(np.abs(u)) for u in (earlier, later, r))
             rows = np.flatnonzero((before != after) & (after != now) & (now > 0))
             rate = (r - self._reached)[rows] / (later - earlier)[rows]
             rate = np.minimum(np.maximum(rate, 0), _FASTEST)
             jump = (r - later)[rows] * rate / (1 - rate)
+            # Coupled readings can throw each other back and forth, so a turn shortens the jumps.
+            turned = (r - later)[rows] * (self._reached - earlier)[rows] < 0
+            self._farthest[rows[turned]] *= 0.5
             ahead = r.copy()
-            ahead[rows] += np.minimum(np.maximum(jump, -_FARTHEST), _FARTHEST)
+            ahead[rows] += np.minimum(np.maximum(jump, -self._farthest[rows]), self._farthest[rows])
+            # A weight that the jump leaves as it was would pass for convergence.
+            ahead = np.where(self._loss.weight(np.abs(ahead)) == after, r, ahead)
         self._used, self._reached = [*self._used[-1:], ahead], r
         return ahead
 

@@ -22,7 +22,7 @@ _UNKNOWN = 1.0  # the variance of a phase or a rate of which nothing is known
 
 
 class _Filter(NamedTuple):
-    """Phase and rate, their covariance, the recent log-likelihood, and the last jump's sign."""
+    """Phase and rate, their covariance, the recent log-likelihood, and the last jump."""
 
     phase: float = 0.0
     rate: float = 0.0
@@ -37,19 +37,20 @@ class _Filter(NamedTuple):
         rr += agility * noise * gap
         phase, pp, pr = phase + gap * rate, pp + gap * (2 * pr + gap * rr + wander), pr + gap * rr
         surprise = math.remainder(seen - phase, math.tau)
-        misfit, jump = surprise**2 / (pp + noise), 0.0
+        misfit = surprise**2 / (pp + noise)
         score = _MEMORY * score - (min(misfit, _SIGNIFICANT**2) + math.log(pp + noise)) / 2
         if misfit > _SIGNIFICANT**2:
-            # One jump is a change of state. A second the same way is a change of frequency.
-            jump = math.copysign(1.0, surprise)
-            pp += _UNKNOWN * gap**2
-            if jump == last_jump:
-                pr, rr = pr + _UNKNOWN * gap, rr + _UNKNOWN
+            # A jump is bad data if it goes, a step if it stays, and a new frequency if it grows.
+            if surprise * last_jump <= 0:
+                return type(self)(phase, rate, pp, pr, rr, score, surprise)
+            spread = 2 * noise + gap * wander
+            if (surprise - last_jump) ** 2 > _SIGNIFICANT**2 * (spread + rr * gap**2):
+                rate, rr = rate + (surprise - last_jump) / gap, spread / gap**2
+                return type(self)(phase + surprise, rate, noise, noise / gap, rr, score)
+            pp += _UNKNOWN
         gain, rate_gain = pp / (pp + noise), pr / (pp + noise)
-        return type(self)(
-            phase + gain * surprise, rate + rate_gain * surprise,
-            noise * gain, noise * rate_gain, rr - pr * rate_gain, score, jump,
-        )  # fmt: skip
+        phase, rate = phase + gain * surprise, rate + rate_gain * surprise
+        return type(self)(phase, rate, noise * gain, noise * rate_gain, rr - pr * rate_gain, score)
 
 
 class _Pattern(NamedTuple):
@@ -134,7 +135,7 @@ class Rotation(NamedTuple):
         ]
         best = filters[0]
         for other in filters[1:]:
-            if other.score > best.score + (3 if self.following else 10):
+            if other.score > best.score + (5 if self.following else 10):
                 best = other
         filters = [best if old.score < best.score - 20 else old for old in filters]
 

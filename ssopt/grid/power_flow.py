@@ -43,7 +43,7 @@ def solve_voltages(
     guess = buses["vm"].to_numpy() if start is None else np.abs(start)
     va = net._case_angles if start is None else np.angle(start)
     best = None
-    # From flat angles, or ones that ignore a large phase shift, Newton can land on a false solution.
+    # From flat angles, or ones that ignore a large phase shift, Newton can find a false solution.
     if np.ptp(va) > 0 and (np.cos(incidence(net) @ va - phase_shifts(net)) > 0.5).all():
         with suppress(SolverError):
             best = _newton(net, power, np.where(held, setpoint, guess), va.copy(), slack, held)

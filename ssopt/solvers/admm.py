@@ -64,9 +64,9 @@ class ADMM(SystemSolver):
             x, dual, gain = system.rough_optimum(), np.zeros(len(b)), np.ones(len(b))
         self._warm = None
         r = b - system.A @ x
-        size = min(1.0, np.abs(r[:m]).mean()) or 1.0
+        rounding = 2e-15 * np.abs(x).max() / system.column_scale.min()
+        size = min(1.0, max(np.abs(r[:m]).mean(), 1e3 * rounding)) or 1.0
         base = self._rho * system.stack(np.where(absolute, 1 / size, 1.0), 1.0)
-        rounding = 1e-15 * np.abs(b).max()
 
         def prox(v: Floats, rho: Floats) -> Floats:
             # Huber's and the absolute loss both pull by at most a / rho.
@@ -92,7 +92,8 @@ class ADMM(SystemSolver):
             ).max()  # (24)
             if self._history:
                 history.append({"primal": primal, "dual": dual_residual})
-            if max(primal, dual_residual) <= self._tolerance * size + rounding:
+            enough = self._tolerance * size + rounding
+            if primal <= enough and dual_residual <= enough + rounding * rho[:m].max():
                 self._warm = x, rho * u, gain
                 return Solution(x, iteration, -(h * u)[m:], (h * u)[:m], history)
 

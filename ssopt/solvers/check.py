@@ -110,9 +110,7 @@ class _Duals:
         self, system: System, program: Program, r: Floats, c: Floats, rounding: float
     ) -> None:
         self.system = system
-        radius = (
-            NEAR * min(1.0, np.median(np.abs(r[system.w > 0])) + 1e-3 * np.abs(r).mean()) + rounding
-        )
+        radius = NEAR * min(1.0, np.abs(r[system.w > 0]).mean()) + rounding
         a = system.thresholds()
         low, high = np.clip(r, -a, a), np.clip(r, -a, a)
         # For a Chebyshev term, share . y must be 1: its slope is shared among the largest rows.

@@ -61,23 +61,27 @@ class CVXPY(SystemSolver):
     def solve(self, program: Program, start: Floats | None) -> Solution:
         system = self._system
         system.load(program)
-        origin = system.rough_optimum() if start is None else start
-        r, c = system.evaluate(origin)
-        if start is None and program.extension is None:
-            r = self._pulled_in(r, 1e4)
-        return self._solve(program, origin, r, c)
+        return self._solve_near(program, system.rough_optimum() if start is None else start, 1e3)
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
         self._system.load(program)
-        r, c = self._system.evaluate(solution.x)
-        if program.extension is None:
-            r = self._pulled_in(r, 10 + min(1e-6 * np.abs(r).max(), 1e3))
-        return self._solve(program, solution.x, r, c)
+        return self._solve_near(program, solution.x, 10.0)
 
-    def _pulled_in(self, r: Floats, reach: float) -> Floats:
-        """Far outliers keep their slopes, and their cost no longer drowns the tolerance."""
-        limit = self._system.kinks() + reach
-        return np.clip(r, -limit, limit)
+    def _solve_near(self, program: Program, origin: Floats, reach: float) -> Solution:
+        """Pull far outliers in to `reach`, lest their cost drown the solver's tolerance.
+
+        That changes no slope, and so no optimum, as long as they stay outliers.
+        """
+        system = self._system
+        kinks = system.kinks() if program.extension is None else np.inf
+        while True:
+            r, c = system.evaluate(origin)
+            near = np.clip(r, -kinks - reach, kinks + reach)
+            solution = self._solve(program, origin, near, c)
+            left = (system.evaluate(solution.x)[0] - r + near) * np.sign(r)
+            if not ((near != r) & (left < kinks + 0.1 * reach)).any():
+                return solution
+            origin, reach = solution.x, 30 * reach
 
     def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
         system, stated = self._system, self._stated
@@ -143,7 +147,9 @@ class CVXPY(SystemSolver):
                 raise SolverError(f"{self.name} failed: {error}") from None
             raise InputError(f"{self.name} rejects its solver_options: {error}") from None
         if problem.status != cp.OPTIMAL and (extended or problem.status != cp.OPTIMAL_INACCURATE):
-            raise SolverError(f"{self.name} stopped with status '{problem.status}'.")
+            impossible = problem.status.startswith("infeasible") and not problem.constraints
+            why = ", which with no constraints means bad scaling" * impossible
+            raise SolverError(f"{self.name} stopped with status '{problem.status}'{why}.")
 
 
 class _Stated:

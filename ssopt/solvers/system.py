@@ -13,7 +13,7 @@ from ssopt.linalg.gain import Gain
 
 # How much stiffer than the terms a constraint is, where a penalty stands in for it.
 PENALTY = 1e3
-_WILD = 1e4  # sigmas
+_WILD = 300  # sigmas
 _NONE = np.zeros(0)
 
 
@@ -106,7 +106,7 @@ class System:
         return x
 
     def kinks(self) -> Floats:
-        """Where each row's loss turns straight: zero for the absolute loss, or Huber's threshold."""
+        """Where each row's loss turns straight: zero, Huber's threshold, or never."""
         assert self.program is not None
         kinks = self.thresholds()
         for term, rows in zip(self.program.terms, self.slices, strict=True):
