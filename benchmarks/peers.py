@@ -48,7 +48,7 @@ def pandapower_voltages(net) -> np.ndarray:
 def pandapower_estimate(net) -> np.ndarray:
     from pandapower.estimation import estimate
 
-    estimate(net, init="flat", tolerance=1e-7)
+    estimate(net, init="flat", tolerance=1e-6)
     return pandapower_voltages(net)
 
 
@@ -57,7 +57,7 @@ def pandapower_cleaning(net, threshold: float):
     from pandapower.estimation import remove_bad_data
 
     net = copy.deepcopy(net)
-    remove_bad_data(net, init="flat", tolerance=1e-7, rn_max_threshold=threshold)
+    remove_bad_data(net, init="flat", tolerance=1e-6, rn_max_threshold=threshold)
     return net
 
 
@@ -111,7 +111,7 @@ def power_grid_model(model: ssopt.ACModel) -> Callable[[np.ndarray], np.ndarray]
         update["sym_power_sensor"]["q_measured"] = watts * z[q]
         peer.update(update_data=update)
         node = peer.calculate_state_estimation(
-            calculation_method="newton_raphson", error_tolerance=1e-7,
+            calculation_method="newton_raphson", error_tolerance=1e-6,
             output_component_types=["node"],
         )["node"]  # fmt: skip
         return node["u_pu"] * np.exp(1j * (node["u_angle"] - node["u_angle"][reference] + turn))

@@ -24,7 +24,7 @@ def test_the_three_buses_of_abur_and_gomez_exposito():
     test = estimate.chi_square(0.95)
     assert (test.statistic, test.degrees_of_freedom) == (pytest.approx(8.638, abs=5e-4), 3)
     assert not test.passed and estimate.chi_square(0.99).passed
-    assert estimate.history["step"].iloc[-1] < 1e-7 < estimate.history["step"].iloc[-2]
+    assert estimate.history["step"].iloc[-1] < 1e-6 < estimate.history["step"].iloc[-2]
 
 
 @pytest.mark.parametrize("solver", [None, "direct", "osqp", "admm", "qr"])

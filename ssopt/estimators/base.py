@@ -42,7 +42,7 @@ class Estimator:
     extend           a function that adds cvxpy variables, penalties and constraints
     start            on the AC model: "linear", "flat", a state or a table of voltages
     reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
-    tolerance        on the largest step of re-weighting (1e-6) and of Gauss-Newton (1e-7)
+    tolerance        on the largest step of re-weighting and of Gauss-Newton (1e-6)
     max_iterations   of re-weighting (200) and of Gauss-Newton (100)
     unobservable     "raise"; "nan" to estimate the rest; "allow" if an extension determines it
     follow_rotation  turn past frames along with phasors that are off the nominal frequency

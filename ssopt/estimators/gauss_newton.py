@@ -70,7 +70,7 @@ def gauss_newton(
     current, program = start, window.program(start.x, loss)
     history: list[dict[str, float]] = []
     rough, last, region = warm, np.inf, _MoveLimits()
-    cost = _cost(program, current)
+    cost, previous = _cost(program, current), np.zeros_like(start.x)
     lookahead = Lookahead(program.terms[0].loss) if reweighting else None
     for iteration in range(1, limit + 1):
         x = current.x
@@ -99,6 +99,8 @@ def gauss_newton(
 
         penalty = _penalty(program, solution)
         merit, length = cost + _infeasibility(program, x, penalty), min(1.0, np.pi / size)
+        if iteration > 3 and type(loss) is Quadratic and program.constraints is None:
+            length *= _extrapolation(step, previous)
         for _ in range(_HALVINGS):
             current = replace(solution, x=x + length * step)
             program = window.program(current.x, loss)
@@ -117,8 +119,16 @@ def gauss_newton(
         if type(solved.terms[0].loss) is not Quadratic:
             region.update(step, length)
         rough = length == 1 and size <= _FAST * last and (rough or size < 1e-3)
-        last = size
+        last, previous = size, step * (length == 1)
     raise Stalled(f"It did not converge in {limit} iterations.", current.x, history)
+
+
+def _extrapolation(step: Floats, previous: Floats) -> float:
+    """Where a residual's curvature rivals a weak gain, steps form a geometric series: sum it."""
+    along, before = step @ previous, previous @ previous
+    if along**2 <= 0.98 * before * (step @ step) or abs(along) >= 0.97 * before:
+        return 1.0
+    return float(1 / (1 - along / before)) if abs(along) > _FAST * before else 1.0
 
 
 def _level(history: list[dict[str, float]], cost: float) -> bool:

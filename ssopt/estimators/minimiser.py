@@ -16,7 +16,7 @@ from ssopt.solvers.session import Session
 Opening = Literal["convex", "guess", "quadratic"]
 
 _REWEIGHTING = 1e-6, 200
-_GAUSS_NEWTON = 1e-7, 100
+_GAUSS_NEWTON = 1e-6, 100
 
 
 class Minimiser:

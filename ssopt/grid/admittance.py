@@ -16,6 +16,7 @@ class Admittances:
     bus: Sparse
     from_end: Sparse
     to_end: Sparse
+    ports: tuple[Complexes, ...]  # `two_ports` of the closed branches
 
 
 def two_ports(branches: pd.DataFrame) -> tuple[Complexes, Complexes, Complexes, Complexes]:
@@ -45,4 +46,5 @@ def admittances(
         bus=compact(sp.csr_array(bus, shape=(n, n))),
         from_end=compact(sp.csr_array((np.r_[ff, ft], entries), shape=shape)),
         to_end=compact(sp.csr_array((np.r_[tf, tt], entries), shape=shape)),
+        ports=(ff, ft, tf, tt),
     )

@@ -4,6 +4,7 @@ import numpy as np
 import qdldl
 
 from ssopt.arrays import Floats, Mask, same_values, with_values
+from ssopt.errors import SolverError
 from ssopt.linalg.augmented import AugmentedSystem, reciprocal, undetermined
 from ssopt.linalg.gain import Gain
 
@@ -94,7 +95,7 @@ class Factor:
         try:
             self._augmented = AugmentedSystem(self.gain.A, h)
         except RuntimeError:
-            raise RankError(undetermined(self.gain.A[rows])) from None
+            raise SolverError("The weighted rows are too ill-conditioned to factor.") from None
         self.reach = np.inf
 
     def solve(self, y: Floats) -> Floats:

@@ -12,7 +12,7 @@ from ssopt.models.base import GridModel, Rows
 from ssopt.models.equations import Equations, RealLayout
 from ssopt.models.meters import Meters
 from ssopt.models.placing import Places, place
-from ssopt.models.start import start_angles
+from ssopt.models.start import start_voltages
 
 
 class _PolarEquations(Equations):
@@ -122,6 +122,5 @@ class ACModel(GridModel):
         return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
 
     def _initial_state(self, z: Floats) -> Floats:
-        read = z[self.meters.of_type("vm") & (z > 0)]
-        level = np.clip(np.median(read), 0.8, 1.2) if len(read) else 1.0
-        return np.r_[start_angles(self, z)[self._free_angles], np.full(self.net.n_buses, level)]
+        vm, va = start_voltages(self, z)
+        return np.r_[va[self._free_angles], vm]

@@ -10,7 +10,7 @@ from ssopt.grid.angles import angle_equations, unwrapped_angles
 from ssopt.grid.network import Network
 from ssopt.models.base import GridModel, Rows
 from ssopt.models.meters import Meters
-from ssopt.models.start import start_angles
+from ssopt.models.start import start_voltages
 
 DC_TYPES = ("p", "va")
 
@@ -78,4 +78,4 @@ class DCModel(GridModel):
         # Only angle meters need a start: it tells which turn each of their readings is on.
         if not len(self._synchronised):
             return self.flat_state()
-        return start_angles(self, z)[self._free_angles]
+        return start_voltages(self, z)[1][self._free_angles]

@@ -77,15 +77,15 @@ class NewtonSolver(SystemSolver):
             if surprise <= tolerance * size or last / 2 < surprise <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
             dual, last = np.minimum(np.maximum(foreseen, -a), a), surprise
-            overshoot = d[outer] / r[outer]
-            damping[outer] = np.clip(
-                damping[outer] * np.where(overshoot > 1, overshoot, 0.03),
-                _DAMPING[0] if count < 6 else _DAMPING[1],
-                1,
-            )
+            # A row is damped less only while that holds it back, and more if it flies too far.
+            move = np.abs(d[outer] / r[outer])
+            held = np.abs(curvature * d)[outer] > tolerance * size / 10
+            renewed = damping[outer] * np.maximum(3 * move, np.where(held, 0.03, 1.0))
+            damping[outer] = np.clip(renewed, _DAMPING[count >= 6], 1)
             # One length for the whole grid holds every row back for the sake of the worst, so
             # full steps are faster. But only a line search is sure to end.
-            length = 1.0 if count < _FULL_STEPS else line_search(_huber_derivative(w * d, r, d, a))
+            bold = count < _FULL_STEPS and move.max(initial=0) < 30
+            length = 1.0 if bold else line_search(_huber_derivative(w * d, r, d, a))
             x, r, c = x + length * step, r - length * d, c + length * change[m:]
         return Solution(x, total, multipliers)
 
