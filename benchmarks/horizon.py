@@ -71,9 +71,11 @@ def _same_optimum(model: ssopt.PMUModel, bounds, frames) -> None:
         raise AssertionError("do-mpc reaches another optimum.")
 
 
-def _stream(case: str, name: str, solver: str | None, frames: int) -> float:
+def _stream(case: str, name: str, solver: str | None, frames: int, **options) -> float:
     model = pmu_model(case)
-    result = ssopt.make_estimator(name, model, solver=solver).run(pmu_frames(model, frames))
+    result = ssopt.make_estimator(name, model, solver=solver, **options).run(
+        pmu_frames(model, frames)
+    )
     if result.failures:
         raise AssertionError(f"{name} failed on {case}.")
     return float(np.median(result.seconds[frames // 2 :]))
@@ -86,6 +88,9 @@ def _by_size() -> Iterator[Row]:
         seconds[case], peak = in_own_process(_stream, case, "rmhe", "direct", frames)
         default = _stream(case, "rmhe", None, frames)
         rates = f"default solver: {1 / default:.3g}"
+        if case == "ieee118":
+            sparse = _stream(case, "rmhe", "direct", frames, arrival="sparse")
+            rates += f"; sparse arrival cost: {1 / sparse:.3g}"
         yield Row(f"RMHE, window 3, direct, {case}", 1 / seconds[case], "frames/s", None, rates)
     small, large = (seconds[case] for case in LARGE)
     yield Row("RMHE, direct, from 1354 to 9241 buses", large / small, "x the time", ("<=", 15),
@@ -111,8 +116,10 @@ def _arrival() -> Iterator[Row]:
 
 
 def _huge() -> Iterator[Row]:
-    for name, solver in (("wls", None), ("huber", None), ("huber", "direct"), ("rmhe", "direct")):
-        seconds, peak = in_own_process(_stream, HUGE, name, solver, 6 if name == "rmhe" else 3)
+    for name, solver, frames in (
+        ("wls", None, 10), ("huber", None, 1), ("huber", "direct", 4), ("rmhe", None, 6),
+    ):  # fmt: skip
+        seconds, peak = in_own_process(_stream, HUGE, name, solver, frames)
         label = f"{name}, {solver or 'default'}, {HUGE}: peak memory"
         yield Row(label, peak, "GB", ("<=", 4), f"{ms(seconds)} a frame")
 

@@ -41,7 +41,9 @@ def estimate(
     thresholds: Annotated[
         str | None,
         typer.Option(
-            metavar="A[,B,R]", help="The loss's thresholds in sigmas.", show_default="3,4,5"
+            metavar="A[,B,R]",
+            help="The loss's thresholds in sigmas, or that of --bad-data.",
+            show_default="3,4,5",
         ),
     ] = None,
     q: Annotated[
@@ -119,6 +121,8 @@ def estimate(
         "start": start,
         "unobservable": "nan" if partial else None,
     }
+    if options["bad_data"] and len(options["thresholds"] or ()) == 1:
+        options["bad_data_threshold"] = options.pop("thresholds")[0]
     chosen = ssopt.make_estimator(
         estimator, grid, **{name: value for name, value in options.items() if value is not None}
     )

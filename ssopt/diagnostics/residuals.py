@@ -31,7 +31,9 @@ def chi_square(statistic: float, degrees: int, confidence: float) -> ChiSquare:
     if degrees <= 0:  # with no redundancy there is nothing to test
         return ChiSquare(statistic, 0, np.inf, 1.0, True)
     threshold, p_value = chdtri(degrees, 1 - confidence), chdtrc(degrees, statistic)
-    return ChiSquare(statistic, degrees, float(threshold), float(p_value), statistic <= threshold)
+    return ChiSquare(
+        statistic, degrees, float(threshold), float(p_value), bool(statistic <= threshold)
+    )
 
 
 class ResidualCovariance:

@@ -65,7 +65,16 @@ class Statement:
     def _problem(self, constraints: Iterable[cp.Constraint]) -> cp.Problem:
         program = self._program
         if program.extension is not None:
-            program.extension(self)
+            try:
+                program.extension(self)
+            except InputError:
+                raise
+            except (ValueError, KeyError) as error:  # mostly cvxpy's, on shapes that do not match
+                terms = ", ".join(f"{t.name!r} {t.weights.shape}" for t in program.terms)
+                raise InputError(
+                    f"The extend function raised {type(error).__name__}: {error}. "
+                    f"The terms are {terms}, and x has shape {self.x.shape}."
+                ) from error
         names = [term.name for term in program.terms]
         for name in (self.residuals.keys() | self.losses.keys()).difference(names):
             # A window of one frame has no process term, and an extension need not know that.

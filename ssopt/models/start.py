@@ -16,7 +16,7 @@ _MODEL_ERROR = 1e-3
 
 
 def start_voltages(model: GridModel, z: Floats) -> tuple[Floats, Floats]:
-    """Magnitudes and angles that fit the powers and the phase shifts, turned to meet the phasors."""
+    """Magnitudes and angles that fit the powers and phase shifts, turned to meet the phasors."""
     net, places, n = model.net, model._places, model.net.n_buses
     vm, certainty = _magnitudes(model, z)
     read = model.meters.of_type("p") & ~np.isnan(z)

@@ -41,7 +41,8 @@ def _bars(ax: Any, table: pd.DataFrame) -> None:
     )
     for k in np.flatnonzero(table["ms"].isna()):
         ax.text(0.01, k, table["status"].iloc[k], transform=ax.get_yaxis_transform(), va="center")
-    ax.margins(x=0.15)
+    if table["ms"].notna().any():
+        ax.set_xlim(10 ** np.floor(np.log10(table["ms"].min() / 2)), 2.5 * table["ms"].max())
     ax.set(xlabel="Time a frame (ms)", ylim=(len(table) - 0.4, -0.6))
 
 

@@ -1,0 +1,125 @@
+"""The examples of docs/extending.md, as they stand there."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from grids import errors, grid_model, paper_model
+from pages import ROOT, blocks
+from scipy.optimize import least_squares
+
+import ssopt
+from ssopt import losses
+
+BLOCKS = blocks(ROOT / "docs/extending.md")
+
+
+def example(title):
+    (code,) = (code for heading, code in BLOCKS if title in heading)
+    assert len(code.splitlines()) < 25 and "._" not in code
+    exec(BLOCKS[0][1] + code, names := {})
+    return names
+
+
+@pytest.mark.parametrize("kind", ["pmu", "dc", "ac"])
+def test_the_cauchy_loss_on_every_model(kind):
+    model, loss = grid_model(kind), example("Cauchy")["Cauchy"](2.0)
+    data = ssopt.simulate(model, 6, outliers=0.05)
+    estimate = ssopt.MEstimator(model, loss, tolerance=1e-9).step(data.z[0])
+    peer = least_squares(
+        lambda x: (data.z[0] - model.measure(x)) / model.sigma, data.x[0], "3-point", loss="cauchy",
+        f_scale=2.0, xtol=1e-14, ftol=1e-14,
+    )  # fmt: skip
+    np.testing.assert_allclose(estimate.x, peer.x, atol=1e-6)
+    single = errors(ssopt.MEstimator(model, loss, solver="direct").run(data).x, data.x)[2:].mean()
+    loss.c = np.full(model.n_meters, 2.0)
+    for estimator in (
+        ssopt.MEstimator(model, loss, window=3, solver="direct"),
+        ssopt.MHE(model, Q=1e-9, loss=loss, solver="direct"),
+    ):
+        assert errors(estimator.run(data).x, data.x)[2:].mean() < single
+
+
+class Deadzone(losses.Loss):
+    def expression(self, u):
+        return cp.square(cp.pos(cp.abs(u) - 0.3))
+
+
+class LogCosh(losses.Loss):
+    def expression(self, u):
+        return cp.logistic(2 * u) - u - np.log(2)
+
+
+class Pinball(losses.Loss):
+    def expression(self, u):
+        return cp.maximum(0.7 * u, -0.3 * u)
+
+
+@pytest.mark.parametrize("loss", [Deadzone(), LogCosh(), Pinball()], ids=repr)
+@pytest.mark.parametrize("kind", ["pmu", "dc", "ac"])
+def test_a_convex_loss_on_every_model(kind, loss):
+    model = grid_model(kind)
+    data = ssopt.simulate(model, 3, outliers=0.03)
+    estimate = ssopt.MEstimator(model, loss).step(data.z[0])
+
+    def cost(x):
+        return loss.value((data.z[0] - model.measure(x)) / model.sigma).sum()
+
+    assert estimate.objective == pytest.approx(cost(estimate.x), rel=1e-5)
+    nearby = estimate.x + 1e-4 * np.random.default_rng(0).standard_normal((20, model.n_states))
+    assert min(map(cost, nearby)) > estimate.objective
+    assert errors(ssopt.MHE(model, loss=loss).run(data).x, data.x).max() < 5e-3
+
+
+@pytest.mark.parametrize("kind", ["pmu", "ac"])
+def test_a_sparse_attack_is_hubers_estimator(kind):
+    names = example("sparse attack")
+    assert np.flatnonzero(np.abs(names["attack"]) > 1).tolist() == [
+        names["model"].meters.labels.index("v_re 4")
+    ]
+    model = grid_model(kind)
+    z = ssopt.simulate(model, 2, outliers=0.05).z
+    result = ssopt.WLS(model, 2, extend=names["sparse_attack"]).run(z)
+    huber = ssopt.MEstimator(model, losses.Huber(3), 2).run(z)
+    np.testing.assert_allclose(result.x, huber.x, atol=1e-5)
+    assert result.variables[1]["attack"].shape == (2 * model.n_meters,)
+    assert result.last.objective == pytest.approx(huber.last.objective, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The fit converged")
+def test_an_l1_process_term_follows_a_step():
+    names = example("sudden changes")
+    data, plain = names["data"], ssopt.MHE(names["model"], Q=1e-5)
+    assert errors(names["agile"].x, data.x)[8] < errors(plain.run(data).x, data.x)[8] / 2
+
+
+def test_clock_errors_are_found():
+    np.testing.assert_allclose(example("clock error")["clocks"], [0, 0, 0.1, 0, 0, 0], atol=0.02)
+
+
+def test_a_users_solver_serves_rmhe():
+    names = example("A solver")
+    expected = ssopt.RMHE(names["model"]).step(names["z"])
+    np.testing.assert_allclose(names["estimate"].x, expected.x, atol=1e-5)
+
+
+class Concave(losses.Loss):
+    def expression(self, u):
+        return cp.sqrt(cp.abs(u))
+
+
+@pytest.mark.parametrize(
+    ("extend", "message"),
+    [
+        (lambda s: s.penalise("bump", -cp.norm1(s.x)), "'bump' is not convex"),
+        (lambda s: s.penalise("many", cp.abs(s.x)), r"'many' has shape \(28,\)"),
+        (lambda s: s.constrain("ring", cp.norm(s.x) >= 1), "'ring' is not convex"),
+        (lambda s: s.constrain("plain", True), "'plain' is not a cvxpy constraint"),
+        (lambda s: s.residuals.update(measurement=s.x), "term 'measurement' must be"),
+        (lambda s: s.losses.update(measurement=Concave()), "Term 'measurement'.*not convex"),
+        (lambda s: s.losses.update(measurment=losses.Absolute()), "Did you mean 'measurement'"),
+        (lambda s: s.penalise("sum", cp.norm1(s.x - np.ones(3))), "extend.*ValueError"),
+    ],
+)
+def test_a_bad_extension_is_named(extend, message):
+    with pytest.raises(ssopt.InputError, match=message):
+        ssopt.WLS(paper_model(), extend=extend).step(np.ones(58))
