@@ -133,3 +133,8 @@ def limits(pair: Any, size: int, name: str) -> tuple[Floats, Floats]:
             f"{name} are infeasible at index {i}: lower is {lower[i]:g} and upper is {upper[i]:g}."
         )
     return lower, upper
+
+
+def sums(groups: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values in each of `size` groups."""
+    return np.bincount(groups, values, size).astype(float, copy=False)

@@ -127,8 +127,8 @@ def test_place(cli):
 
 
 def test_compare(cli):
-    line = "compare ieee14 ieee30 -e mhe --solver direct,admm,highs --solver-option admm.rho=2 --plot c.pdf"
-    found = table(cli(line)[0])
+    line = "compare ieee14 ieee30 -e mhe --solver direct,admm,highs --plot c.pdf"
+    found = table(cli(line, "--solver-option", "admm.rho=2")[0])
     assert found["status"].tolist() == ["optimal", "optimal", "refused"] * 2
     assert found["distance"].max() < 1e-6
 

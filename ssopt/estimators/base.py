@@ -240,8 +240,7 @@ class Estimator:
             notice(misfit.complaint(fit))
 
     def _analyse(self, window: Window) -> Observability:
-        present = ~np.isnan([frame.z for frame in window.frames]).all(axis=0)
-        return Observability(self.model, present)
+        return Observability(self.model, window.present)
 
     def _free_states(self) -> Mask:
         """The states that even a full frame leaves undetermined."""

@@ -23,7 +23,7 @@ def is_absurd(fit: Fit) -> bool:
     A robust loss expects a few gross errors, and so does a stream of phasors.
     """
     term, window = fit.program.terms[0], fit.window
-    present = np.count_nonzero(term.weights != 0)
+    present = int(np.count_nonzero(term.weights != 0))
     if type(term.loss) is Quadratic:
         limit = 100 + 10 * max(present - window.n, 0)
         if 2 * fit.check.objective <= limit or _squares(fit)[0] <= limit:

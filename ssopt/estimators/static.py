@@ -67,7 +67,7 @@ class MEstimator(Estimator):
 
     def _fit_observable_part(self, window: Window) -> tuple[Fit, Mask]:
         """Fix just enough undetermined states where they stand. No fitted value changes by it."""
-        present = ~np.isnan([frame.z for frame in window.frames]).all(axis=0)
+        present = window.present
         if self._partial is None or not np.array_equal(self._partial[0], present):
             analysis = self._analyse(window)
             self._partial = present, analysis._free, pinned_columns(analysis._A, analysis._free)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, compact, same_pattern, with_values
+from ssopt.arrays import Floats, Mask, Sparse, compact, same_pattern, with_values
 from ssopt.formulation.losses import Loss, Quadratic
 from ssopt.formulation.program import Constraints, Program, Term
 from ssopt.models.base import Model, Rows
@@ -114,6 +114,11 @@ class Window:
 
     def with_frames(self, frames: Sequence[Frame]) -> "Window":
         return Window(self.assembler, frames, self.arrival, self.pins)
+
+    @property
+    def present(self) -> Mask:
+        """The meters that have a reading in some frame."""
+        return ~np.logical_and.reduce([np.isnan(frame.z) for frame in self.frames])
 
     def guess(self) -> Floats:
         if self.arrival is None:

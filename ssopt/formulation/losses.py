@@ -1,7 +1,7 @@
 """Losses on a residual u measured in sigmas."""
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Loss:
         """rho(u)."""
         import cvxpy as cp
 
-        return np.reshape(self.expression(cp.Constant(np.ravel(u) * 1.0)).value, np.shape(u))
+        values = self.expression(cp.Constant(np.ravel(u) * 1.0)).value
+        return np.asarray(values).reshape(np.shape(u))
 
     def weight(self, u: Any) -> Floats:
         """rho'(u) / u, the weight that re-weighting gives a reading."""
@@ -183,10 +184,10 @@ class Huber(_Thresholded):
         if not finite.any():
             return u**2 / 2
         if np.ndim(self.a) == 0:
-            return cp.huber(u, float(self.a)) / 2
+            return cp.huber(u, cast(Any, float(self.a))) / 2
         # cvxpy's atom takes one threshold, so scale each residual to a threshold of 1.
         a = np.where(finite, self.a, 1.0)
-        each = cp.multiply(a**2 / 2, cp.huber(cp.multiply(finite / a, u), 1.0))
+        each = cp.multiply(a**2 / 2, cp.huber(cp.multiply(finite / a, u), 1))
         return each if finite.all() else each + cp.multiply(~finite / 2, u**2)
 
     def value(self, u: Any) -> Floats:

@@ -1,12 +1,13 @@
 """The branch model: a pi section behind an ideal transformer at the from end."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact
+from ssopt.arrays import Complexes, Ints, Mask, Sparse, compact
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Admittances:
 def two_ports(branches: pd.DataFrame) -> tuple[Complexes, Complexes, Complexes, Complexes]:
     """Each branch's admittances from-from, from-to, to-from and to-to."""
 
-    def column(name: str) -> Floats:
+    def column(name: str) -> Any:
         return np.asarray(branches.get(name, 0.0))
 
     z, y = column("r") + 1j * column("x"), column("g") + 1j * column("b")

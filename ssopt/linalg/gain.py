@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, with_values
+from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, sums, with_values
 
 
 class Gain:
@@ -61,7 +61,7 @@ class Gain:
         return self._scaled[1:]
 
     def diagonal(self, h: Floats) -> Floats:
-        return np.bincount(self.A.indices, self.A.data**2 * h[self.rows], self.n)
+        return sums(self.A.indices, self.A.data**2 * h[self.rows], self.n)
 
     @property
     def pattern(self) -> sp.csc_array:

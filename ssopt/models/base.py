@@ -124,7 +124,9 @@ class GridModel(Model):
     net: Network
     meters: Meters
 
-    def __init__(self, net: Network, meters: Meters, zero_injection: bool | Iterable[int]) -> None:
+    def __init__(
+        self, net: Network, meters: Meters, zero_injection: bool | Iterable[int] = False
+    ) -> None:
         self._places = place(net, meters)
         self.net, self.meters, self.sigma = net, meters, meters.sigma
         at = zero_injection_positions(net, zero_injection)

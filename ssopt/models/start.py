@@ -4,7 +4,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, Ints, scale_rows, wrap
+from ssopt.arrays import Complexes, Floats, Ints, scale_rows, sums, wrap
 from ssopt.grid.angles import angle_equations, phase_shifts, stiffness
 from ssopt.grid.network import Network
 from ssopt.models.base import GridModel
@@ -34,8 +34,8 @@ def start_voltages(model: GridModel, z: Floats) -> tuple[Floats, Floats]:
     beyond = np.clip(
         np.where(exact, wrap(np.where(exact, drops.imag, 0) - shift[branch]), rough), -1, 1
     )
-    weight = np.bincount(branch, weights, len(shift)) + _BRANCH_SPREAD**-2
-    pull = weight * shift + np.bincount(branch, weights * beyond, len(shift))
+    weight = sums(branch, weights, len(shift)) + _BRANCH_SPREAD**-2
+    pull = weight * shift + sums(branch, weights * beyond, len(shift))
     anchor = np.bincount(net._references, minlength=n)
     G, rhs = _laplacian(net, weight, pull, anchor, net._case_angles)
 
@@ -53,10 +53,8 @@ def start_voltages(model: GridModel, z: Floats) -> tuple[Floats, Floats]:
     angles += (net._case_angles - angles)[net._references][net._island]
 
     weights = weights * exact
-    weight = np.bincount(branch, weights, len(shift)) + _LEVEL_SPREAD**-2
-    pull = np.bincount(
-        branch, weights * np.clip(np.where(exact, drops.real, 0), -0.3, 0.3), len(shift)
-    )
+    weight = sums(branch, weights, len(shift)) + _LEVEL_SPREAD**-2
+    pull = sums(branch, weights * np.clip(np.where(exact, drops.real, 0), -0.3, 0.3), len(shift))
     G, rhs = _laplacian(net, weight, pull, certainty, np.log(vm))
     vm = np.exp(qdldl.Solver(G, upper=True).solve(rhs))
     if len(model._synchronised):
@@ -94,10 +92,10 @@ def _laplacian(
 ) -> tuple[sp.csc_array, Floats]:
     """The upper normal equations for drops of pull / weight, with each bus drawn to its target."""
     (f, t), n = (end[net._closed] for end in net._ends), net.n_buses
-    diagonal = anchor + np.bincount(f, weight, n) + np.bincount(t, weight, n)
+    diagonal = anchor + sums(f, weight, n) + sums(t, weight, n)
     rows, columns = np.r_[np.minimum(f, t), :n], np.r_[np.maximum(f, t), :n]
     G = sp.csc_array((np.r_[-weight * (1 + (f == t)), diagonal], (rows, columns)), shape=(n, n))
-    return G, anchor * target + np.bincount(f, pull, n) - np.bincount(t, pull, n)
+    return G, anchor * target + sums(f, pull, n) - sums(t, pull, n)
 
 
 def _turns(model: GridModel, z: Floats, V: Complexes) -> Floats:

@@ -123,4 +123,4 @@ def _require(value: Any, kind: type) -> Any:
 
 def _name_ticks(axis: Any, labels: Sequence[object], most: int) -> None:
     at = np.arange(0, len(labels), -(-len(labels) // most))
-    axis.set_ticks(at, [str(labels[i]) for i in at])
+    axis.set_ticks(at, [str(labels[i]) for i in at.tolist()])

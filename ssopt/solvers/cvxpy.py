@@ -36,6 +36,12 @@ def installed() -> list[str]:
     return list(cp.installed_solvers())
 
 
+def _value(expression: "cp.Expression") -> Floats:
+    if expression.value is None:
+        raise InputError(f"Variable {expression} is in no term, penalty or constraint.")
+    return np.asarray(expression.value)
+
+
 class CVXPY(SystemSolver):
     """Any convex program, extensions included. `options` go to `Problem.solve`."""
 
@@ -96,16 +102,16 @@ class CVXPY(SystemSolver):
         else:
             stated.assign(system, r, c)
         self._run(stated.problem)
-        x = origin + system.column_scale * stated.step.value
+        x = origin + system.column_scale * _value(stated.step)
         iterations = stated.problem.solver_stats.num_iters or 1
         solution = Solution(x, iterations, stated.multipliers(system))
         if program.extension is None:
             return solution
         parts, first = stated.statement, program.terms[0]
         broken = [np.max(constraint.violation()) for constraint in stated.problem.constraints]
-        shift = parts.residuals[first.name].value - first.residual(x)
+        shift = _value(parts.residuals[first.name]) - first.residual(x)
         extended = Extended(float(stated.problem.objective.value), max(broken, default=0.0), shift)
-        variables = {name: variable.value for name, variable in parts._variables.items()}
+        variables = {name: _value(variable) for name, variable in parts._variables.items()}
         return replace(solution, variables=variables, _extended=extended)
 
     def _suits_gain_form(self, program: Program) -> bool:
@@ -126,7 +132,7 @@ class CVXPY(SystemSolver):
         cost = cp.quad_form(step, G, assume_PSD=True) / 2 - (descent / size) @ step
         problem = cp.Problem(cp.Minimize(cost))
         self._run(problem, static_regularization_constant=1e-15, equilibrate_enable=False)
-        return Solution(origin + size * scale * step.value, problem.solver_stats.num_iters or 1)
+        return Solution(origin + size * scale * _value(step), problem.solver_stats.num_iters or 1)
 
     def _run(self, problem: "cp.Problem", **defaults: Any) -> None:
         import cvxpy as cp

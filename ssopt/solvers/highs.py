@@ -13,13 +13,13 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, same_values
+from ssopt.arrays import Floats, same_values, sums
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.losses import Absolute, Chebyshev
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
     "dual_feasibility_tolerance": 1e-8,
@@ -57,6 +57,7 @@ class HiGHS(SystemSolver):
         self._all = np.arange(len(self._row), dtype=np.int32)
         self._loaded: tuple[int, Floats] | None = None
         self._last: Floats | None = None
+        self._in_matrix: Floats = np.ones(len(self._row))
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
         system, highs = self._system, self._highs
@@ -88,7 +89,7 @@ class HiGHS(SystemSolver):
 
         answer = highs.getSolution()
         x = origin - size * system.column_scale * np.array(answer.row_dual[: system.n])
-        y = np.bincount(self._row, self._sign * np.array(answer.col_value))
+        y = sums(self._row, self._sign * np.array(answer.col_value), system.A.shape[0])
         if np.abs(x).max() < 1e6:
             self._last = x
         iterations = highs.getInfo().simplex_iteration_count

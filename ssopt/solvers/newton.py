@@ -32,6 +32,7 @@ class NewtonSolver(SystemSolver):
     def solve(self, program: Program, start: Floats | None) -> Solution:
         system = self._system
         system.load(program)
+        c: Floats
         if start is None:
             r, c = system.b, np.zeros(len(system.lower))
         else:

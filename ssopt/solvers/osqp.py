@@ -6,7 +6,7 @@ import numpy as np
 import osqp
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, compact, entry_rows
+from ssopt.arrays import Floats, Sparse, compact, entry_rows, sums
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
@@ -95,7 +95,7 @@ class OSQP(LeastSquaresSolver):
 
         q = -self._scale * (system.At @ system.stack(y, penalty * np.where(penalty > 0, lower, 0)))
         held, iterations = penalty > 0, 0
-        multipliers = np.zeros(len(c))
+        multipliers: Floats = np.zeros(len(c))
         # Idle inequalities slow ADMM badly, so each is handed over only once it has been broken.
         while True:
             if held.any():
@@ -127,7 +127,7 @@ class OSQP(LeastSquaresSolver):
             self._entry_columns = entry_rows(self._by_column.T)
         rows = self._by_column.indices
         entries = system.A.data[self._by_column.data] * self._scale[self._entry_columns]
-        scale = np.sqrt(reciprocal(np.bincount(rows, entries**2, len(lower))))
+        scale = np.sqrt(reciprocal(sums(rows, entries**2, len(lower))))
         result = self._constrained.solve(
             self._P,
             q,

@@ -14,7 +14,7 @@ from ssopt.linalg.gain import Gain
 # How much stiffer than the terms a constraint is, where a penalty stands in for it.
 PENALTY = 1e3
 _WILD = 300  # sigmas
-_NONE = np.zeros(0)
+_NONE: Floats = np.zeros(0)
 
 
 def _blocks(program: Program) -> list[Sparse]:
