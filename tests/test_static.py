@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from grids import case, dense_wls, errors, grid_model, paper_model
@@ -159,3 +162,17 @@ def test_estimates_and_results_print():
     result = ssopt.WLS(model).run(ssopt.simulate(model, 2))
     assert "2 frames, 0 failed" in repr(result)
     assert "optimal" in repr(result.last) and "<table" in result.last._repr_html_()
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.parametrize(
+    ("name", "options"), [("wls", {"bad_data": True}), ("lav", {}), ("huber", {}), ("rmhe", {})]
+)
+def test_a_copy_carries_on_where_the_original_stands(name, options, clone):
+    model = paper_model()
+    z = ssopt.simulate(model, 6, outliers=0.03).z
+    estimator = ssopt.make_estimator(name, model, window=2, **options)
+    result = estimator.run(z[:4])
+    np.testing.assert_array_equal(clone(result).last.voltages, result.last.voltages)
+    later = clone(estimator).run(z[4:], resume=True)
+    np.testing.assert_allclose(later.x, estimator.run(z[4:], resume=True).x, atol=1e-5)

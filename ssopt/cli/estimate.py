@@ -1,6 +1,7 @@
 """`ssopt estimate`."""
 
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -126,7 +127,8 @@ def estimate(
     chosen = ssopt.make_estimator(
         estimator, grid, **{name: value for name, value in options.items() if value is not None}
     )
-    result = chosen.run(data, error_bars=error_bars, progress=sys.stderr.isatty())
+    with redirect_stdout(sys.stderr):  # OSQP prints its errors, and they are not results
+        result = chosen.run(data, error_bars=error_bars, progress=sys.stderr.isatty())
     if len(result.failures) == len(result.x):
         raise typer.Exit(3)
 

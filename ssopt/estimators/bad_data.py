@@ -35,6 +35,9 @@ class Cleaner:
         self._threshold, self._remove = threshold, remove
         self._kept: tuple[Fit, ResidualCovariance] | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_kept": None}
+
     def clean(self, fit: Fit, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
         actions: dict[int, Action] = {}
         for _ in range(_ROUNDS):

@@ -157,11 +157,12 @@ class Estimator:
         if z.shape != (m,):
             many = " For many frames, use run." if z.ndim == 2 else ""
             raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
-        # Beyond this, a squared residual overflows.
-        if not z @ z < 1e200 and (wild := np.flatnonzero(np.abs(z) > 1e100)).size:
+        # Beyond these a square overflows or, on a grid, a solver takes the cost for infinite.
+        limit = 1e100 if self.model.net is None else 1e10
+        if not np.abs(z).max() <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
             raise InputError(
-                f"Reading {wild[0]} ({self.model._label(wild[0])}) is {z[wild[0]]:g}, not a "
-                "finite reading. Use NaN for a missing one."
+                f"Reading {wild[0]} ({self.model._label(wild[0])}) is {z[wild[0]]:g}, which "
+                "no meter reads. Use NaN for a missing one."
             )
         return z
 

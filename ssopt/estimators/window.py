@@ -76,13 +76,15 @@ class Assembler:
     ) -> None:
         self.model, self.limits, self.extend = model, limits, extend
         self.stack = _Stacker()
-        self._losses: dict[tuple[int, int], Loss] = {}
+        self._losses: dict[int, list[tuple[Loss, Loss]]] = {}
 
     def tiled(self, loss: Loss, frames: int) -> Loss:
-        key = id(loss), frames
-        if key not in self._losses:
-            self._losses[key] = loss._tiled(self.model.n_meters, frames)
-        return self._losses[key]
+        known = self._losses.setdefault(frames, [])
+        for given, tiled in known:
+            if given is loss:
+                return tiled
+        known.append((loss, loss._tiled(self.model.n_meters, frames)))
+        return known[-1][1]
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:

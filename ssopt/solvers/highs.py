@@ -77,11 +77,14 @@ class HiGHS(SystemSolver):
         size = min(1.0, np.abs(r).mean()) or 1.0
         self._load(usable, system.stack(np.ones(system.m), units))
         highs.changeColsCost(len(costs), self._all, np.where(usable, costs, 0) / size)
+        if "time_limit" in self._options:  # HiGHS counts it from its first run, not from this one
+            highs.setOptionValue("time_limit", highs.getRunTime() + self._options["time_limit"])
         highs.run()
         status = highs.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()
-            unbounded = status == highspy.HighsModelStatus.kUnbounded
+            # This dual is always feasible, so "unbounded or infeasible" means unbounded too.
+            unbounded = status.name.startswith("kUnbounded")
             why = (
                 "the constraints are infeasible" if unbounded else highs.modelStatusToString(status)
             )

@@ -38,6 +38,10 @@ class Session:
         self._prepared: list[_Prepared] = []
         self.setup_time, self.iterations = 0.0, 0
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy prepares its solver anew, since a solver's workspace cannot be copied."""
+        return self.__dict__ | {"_prepared": []}
+
     @property
     def system(self) -> System:
         """The stacked form of the last program."""
@@ -51,6 +55,7 @@ class Session:
                 return self._counted(program, solver._approximate(program, start))
             return self._counted(program, solver.solve(program, start))
         except SolverError as error:
+            del self._prepared[0]  # OSQP, for one, keeps a failed factorisation without a word
             raise SolverError(f"{error} {alternatives(program, solver.name)}") from None
 
     def certify(
