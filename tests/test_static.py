@@ -171,7 +171,7 @@ def test_estimates_and_results_print():
 def test_a_copy_carries_on_where_the_original_stands(name, options, clone):
     model = paper_model()
     z = ssopt.simulate(model, 6, outliers=0.03).z
-    estimator = ssopt.make_estimator(name, model, window=2, **options)
+    estimator = ssopt.make_estimator(name, model, window=3, **options)
     result = estimator.run(z[:4])
     np.testing.assert_array_equal(clone(result).last.voltages, result.last.voltages)
     later = clone(estimator).run(z[4:], resume=True)

@@ -19,6 +19,8 @@ from ssopt.estimators.window import Frame
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.selected_inverse import factored
 
+DENSE_AT_MOST = 3000  # states
+
 
 def whitener(variance: Any, n: int, name: str) -> Sparse:
     """W with W'W the inverse of a variance given as a scalar, a diagonal or a matrix."""
@@ -27,6 +29,10 @@ def whitener(variance: Any, n: int, name: str) -> Sparse:
         diagonal = matrix.shape == (n, n) and matrix.count_nonzero() <= np.count_nonzero(
             matrix.diagonal()
         )
+        if not diagonal and max(matrix.shape) > DENSE_AT_MOST:
+            raise InputError(
+                f"{name} must be diagonal beyond {DENSE_AT_MOST} states: its inverse is dense."
+            )
         variance = matrix.diagonal() if diagonal else matrix.toarray()
     values = as_floats(variance, name)
     if values.shape not in ((), (n,), (n, n)):

@@ -11,7 +11,14 @@ from ssopt.arrays import Floats, Mask, as_count, compact
 from ssopt.diagnostics.observability import Observability, undetermined, unobservable_error
 from ssopt.errors import InputError, SolverError, notice
 from ssopt.estimators import watchdog
-from ssopt.estimators.arrival import Arrival, ExactArrival, Process, SparseArrival, whitener
+from ssopt.estimators.arrival import (
+    DENSE_AT_MOST,
+    Arrival,
+    ExactArrival,
+    Process,
+    SparseArrival,
+    whitener,
+)
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
@@ -25,7 +32,6 @@ from ssopt.models.base import GridModel, Model, check_model
 from ssopt.solvers.base import Solution
 
 _EXACT_BY_DEFAULT = 250
-_EXACT_AT_MOST = 3000
 _LONGEST_GAP = 10_000
 # Leaps are in sigmas of the process. When many states leap, only a wild one points to a reading.
 _LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
@@ -66,10 +72,10 @@ class MHE(Estimator):
             self._x0 = given_state(model, x0, "x0")
         if choice("arrival", arrival, "auto", "exact", "sparse") == "auto":
             arrival = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
-        if arrival == "exact" and n > _EXACT_AT_MOST:
+        if arrival == "exact" and n > DENSE_AT_MOST:
             raise InputError(
                 f"The exact arrival cost is dense, and {n} states are too many for it "
-                f"(the limit is {_EXACT_AT_MOST}). Use arrival='sparse'."
+                f"(the limit is {DENSE_AT_MOST}). Use arrival='sparse'."
             )
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
