@@ -1,9 +1,9 @@
-import io
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 from grids import case
 from pages import ROOT
@@ -13,6 +13,9 @@ from ssopt.cli import main
 
 SAMPLES = ROOT / "cases/samples"
 PMU, SCADA = SAMPLES / "ieee14_pmu.csv", SAMPLES / "ieee14_scada.csv"
+AS_GIVEN = pyarrow.csv.ConvertOptions(
+    column_types={"time": "string", "vm": "double", "va": "double"}
+)
 COMMANDS = ["estimate", "simulate", "check", "place", "compare", "run", "verify"]
 
 
@@ -31,7 +34,9 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 def table(text):
-    return pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    return pyarrow.csv.read_csv(
+        pyarrow.py_buffer(text.encode()), convert_options=AS_GIVEN
+    ).to_pandas()
 
 
 def test_help_imports_nothing_heavy():
@@ -153,7 +158,7 @@ def test_a_terminal_gets_a_neat_table_and_no_control_characters(cli, monkeypatch
         ("estimate ieee14 z.csv --model dc", "no such readings"),
         ("estimate ieee14 z.csv --solver highs", "cannot take"),
         ("estimate ieee14 z.csv --window 0", "window"),
-        ("estimate ieee14 z.csv --q 1e-6", "'Q'"),
+        ("estimate ieee14 z.csv --q 1e-6", "--q is for"),
         ("estimate ieee14 z.csv -e ms --thresholds 5,4,3", "order"),
         ("estimate ieee14 z.csv -e mhe --bad-data", "rmhe"),
         ("estimate ieee14 z.csv --solver-option rho", "KEY=VALUE"),

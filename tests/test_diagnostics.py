@@ -216,3 +216,29 @@ def test_costs_required_and_forbidden_against_enumeration():
     assert buses == (np.flatnonzero(allowed[np.argmin(allowed @ costs)]) + 1).tolist()
     with pytest.raises(ssopt.InputError, match="bus 8"):
         ssopt.place_pmus(net, forbidden=[7, 8])
+
+
+@pytest.mark.filterwarnings("error::ssopt.SsoptWarning")
+@pytest.mark.parametrize("action", ["remove", "correct"])
+@pytest.mark.parametrize("value", [9.99, -99.99])
+def test_one_wild_scada_reading_is_the_only_one_to_go(value, action):
+    model = grid_model("ac")
+    clean = ssopt.simulate(model).z[0]
+    for meter in range(0, model.n_meters, 2):
+        z = clean.copy()
+        z[meter] = value
+        estimate = ssopt.WLS(model, solver="direct", bad_data=action, bad_data_threshold=4).step(z)
+        assert estimate.suspects["meter"].tolist() == [meter]
+        z[meter] = np.nan
+        np.testing.assert_allclose(
+            estimate.x,
+            ssopt.WLS(model, solver="direct").step(z).x,
+            atol=2e-3 if action == "correct" else 1e-6,
+        )
+
+
+def test_removal_does_not_hide_a_sign_mistake():
+    model = grid_model("ac")
+    z = ssopt.simulate(model).z[0] * np.where(model.meters.to_bus >= 0, -1, 1)
+    with pytest.warns(ssopt.SsoptWarning, match=r"too many.*opposite sign"):
+        ssopt.WLS(model, solver="direct", bad_data=True).step(z)

@@ -123,3 +123,21 @@ class Concave(losses.Loss):
 def test_a_bad_extension_is_named(extend, message):
     with pytest.raises(ssopt.InputError, match=message):
         ssopt.WLS(paper_model(), extend=extend).step(np.ones(58))
+
+
+def test_a_subclass_of_a_built_in_loss_is_what_it_defines():
+    class ByWeight(losses.Huber):
+        def value(self, u):
+            return np.logaddexp(u, -u) - np.log(2)
+
+        def weight(self, u):
+            return np.tanh(u) / u
+
+    class ByExpression(losses.Quadratic):
+        expression = LogCosh.expression
+
+    model = paper_model()
+    z = ssopt.simulate(model, outliers=0.05).z[0]
+    one, other = (ssopt.MEstimator(model, loss).step(z) for loss in (ByWeight(), ByExpression()))
+    np.testing.assert_allclose(one.x, other.x, atol=1e-5)
+    assert one.objective == pytest.approx(other.objective)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from grids import PAPER_BOUNDS, case, errors, grid_model, paper_model
 
@@ -234,3 +235,52 @@ def test_a_wild_critical_reading_at_the_start_leaves_no_trace(frame, window):
     fault = {"meter": "i_im 7-8", "frames": [frame], "add": 9999}
     data = ssopt.simulate(model, 16, drift=1e-3, gross_errors=[fault])
     assert errors(ssopt.RMHE(model, window).run(data).x, data.x)[frame + 3 :].max() < 5e-3
+
+
+@pytest.mark.parametrize("stamps", [False, True])
+def test_a_resumed_run_knows_the_gap(stamps, tmp_path):
+    model, times = paper_model(), np.r_[0:4, 1000:1004]
+    time = pd.to_datetime(times, unit="s") if stamps else times.tolist()
+    data = ssopt.Measurements(model.meters, ssopt.simulate(model, 8, drift=1e-3).z, time)
+    stepped, estimator = ssopt.MHE(model), ssopt.MHE(model)
+    expected = [
+        stepped.step(z, gap).x for z, gap in zip(data.z, np.diff(times, prepend=-1), strict=True)
+    ]
+    np.testing.assert_allclose(estimator.run(data).x, expected, atol=1e-9)
+    estimator.run(data[:4])
+    ssopt.write_measurements(data[4:], tmp_path / "later.csv")
+    later = ssopt.read_measurements(tmp_path / "later.csv", model.net)
+    np.testing.assert_allclose(estimator.run(later, resume=True).x, expected[4:], atol=1e-9)
+    with pytest.raises(ssopt.InputError, match="must increase"):
+        estimator.run(later, resume=True)
+
+
+def test_a_state_with_no_recent_reading_is_flagged():
+    model = paper_model()
+    z = ssopt.simulate(model, 20).z
+    z[5:18, model.meters.bus == 2] = np.nan
+    with pytest.warns(ssopt.SsoptWarning, match="determines bus 1") as caught:
+        result = ssopt.RMHE(model, unobservable="nan").run(z)
+    assert len(caught) == 1
+    assert np.flatnonzero(result.frames["status"] == "predicted").tolist() == [14, 15, 16, 17]
+    assert np.flatnonzero(np.isnan(result.x[:, 0])).tolist() == [14, 15, 16, 17]
+
+
+@pytest.mark.filterwarnings("ignore:No recent reading")
+@pytest.mark.parametrize("name", ["mhe", "rmhe"])
+def test_an_ac_horizon_starts_with_an_area_missing(name):
+    model = grid_model("ac")
+    z = ssopt.simulate(model, 4).z
+    z[:, model.meters.bus > 8] = np.nan
+    default, direct = (ssopt.make_estimator(name, model, solver=s).run(z) for s in (None, "direct"))
+    assert default.failures == {}
+    np.testing.assert_allclose(default.x, direct.x, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error:The estimate keeps moving")
+def test_a_q_too_small_for_a_load_ramp_warns():
+    model = grid_model("ac")
+    data = ssopt.simulate(model, 20, loads={0: 1, 19: 1.3})
+    with pytest.warns(ssopt.SsoptWarning, match="keeps moving one way"):
+        ssopt.Kalman(model, solver="direct").run(data)
+    ssopt.Kalman(model, Q=1e-4, solver="direct").run(data)

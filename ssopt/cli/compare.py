@@ -86,7 +86,8 @@ def compare(
             settings["solver"] = "direct"
         chosen = ssopt.make_estimator(estimator, grid, **settings)
         programs = _programs(chosen, frames, seed, outliers)
-        say(f"{net.name}: {count(programs[0].size, 'unknown')}, {list(programs[0].terms)}")
+        rows = sum(len(term.b) for term in programs[0].terms)
+        say(f"{net.name}: {count(programs[0].size, 'unknown')}, {count(rows, 'row')}.")
         comparisons.append(
             ssopt.compare(programs, names, solver_options=options, progress=sys.stderr.isatty())
         )

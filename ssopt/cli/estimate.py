@@ -105,6 +105,8 @@ def estimate(
         raise InputError(f"--confidence must lie between 0 and 1, not {confidence:g}.")
     if bad_data and estimator.lower() in ("mhe", "kalman"):
         raise InputError(f"{estimator} cannot act on bad data. Use rmhe, or wls with --bad-data.")
+    if q is not None and estimator.lower() not in ("mhe", "rmhe", "kalman"):
+        raise InputError("--q is for mhe, rmhe and kalman.")
     given.check_paths([output, suspects, flows], plot, [case], measurements, meters)
     net = ssopt.load_case(case)
     data = ssopt.read_measurements(
@@ -178,6 +180,8 @@ def _summarise(
     )
     if restarts := int((frames["status"] == "restarted").sum()):
         say(f"The past no longer fitted, and was dropped, in {count(restarts, 'frame')}.")
+    if carried := int((frames["status"] == "predicted").sum()):
+        say(f"Some buses had no recent readings in {count(carried, 'frame')}.")
     solved = np.delete(result.x, list(result.failures), axis=0)
     if lost := int(np.isnan(solved).any(axis=1).sum()):
         say(f"Unobservable buses are left empty in {count(lost, 'frame')}.")

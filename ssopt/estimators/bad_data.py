@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from ssopt.arrays import Floats, same_values
 from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import SolverError
 from ssopt.estimators.fit import Fit
+from ssopt.estimators.starts import robust_fit
 from ssopt.estimators.uncertainty import residual_covariance
 from ssopt.estimators.window import Frame, Window
 
 # Each removal keeps a vector until the next estimate, so this bounds the memory.
 _BATCH = 250
 _ROUNDS = 200
+_WILD = 50.0  # sigmas
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,29 @@ class Cleaner:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_kept": None}
 
-    def clean(self, fit: Fit, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
+    def clean(self, window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
+        fit, shrunk = _first_fit(window, refit)
         actions: dict[int, Action] = {}
         for _ in range(_ROUNDS):
             window, model = fit.window, fit.window.model
             z = np.concatenate([frame.z for frame in window.frames])
             if not self._act(fit, z, np.tile(model.sigma, len(window.frames)), actions):
+                for i, size in shrunk.items():
+                    done = actions.get(i, Action(i, size, "corrected", ()))
+                    actions[i] = replace(done, normalised_residual=size)
                 return fit, list(actions.values())
-            frames = zip(z.reshape(len(window.frames), -1), window.frames, strict=True)
-            x = fit.solution.x
-            fit = refit(window.with_frames([Frame(own, old.time, x) for own, old in frames]))
+            fit = refit(_with_readings(window, z, fit.solution.x))
         raise SolverError("The bad-data loop does not end: too many readings disagree.")
 
     def _act(self, fit: Fit, z: Floats, sigma: Floats, actions: dict[int, Action]) -> bool:
         """Change z in place. Returns whether anything was done."""
         omega, r = self._covariance(fit), fit.residual
-        floor, acted = self._threshold, False
+        acted = False
         for _ in range(_BATCH):
             normalised = np.nan_to_num(omega.normalise(r))
             largest = normalised.max()
-            if largest <= floor:
+            if largest <= self._threshold:
                 break
-            if not acted and not fit.window.model.linear and largest > 100:
-                floor = max(floor, largest / 10)  # a fit this far off is linearised poorly
             i = int(np.argmax(normalised >= largest * (1 - 1e-6)))  # ties go to the first
             column = omega.column(i)
             alike = tuple(omega.alike(i, column).tolist())
@@ -85,3 +87,36 @@ class Cleaner:
             self._kept = fit, residual_covariance(fit)
         assert self._kept is not None
         return copy.copy(self._kept[1])
+
+
+def _with_readings(window: Window, z: Floats, x: Floats) -> Window:
+    frames = zip(z.reshape(len(window.frames), -1), window.frames, strict=True)
+    return window.with_frames([Frame(own, old.time, x) for own, old in frames])
+
+
+def _first_fit(window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, dict[int, float]]:
+    """A fit that the residual tests can start from, and the readings pulled in to get it.
+
+    A wild reading drags a nonlinear fit to where its linearisation blames the good ones. So a
+    robust fit finds such readings first, and they are brought to where they are merely bad.
+    """
+    model, failure = window.model, None
+    try:
+        fit = refit(window)
+        if model.linear or np.abs(fit.residual * fit.weights).max() < _WILD:
+            return fit, {}
+    except SolverError as error:
+        failure = error
+    robust = None if model.linear else robust_fit(window)
+    if robust is None:
+        if failure is not None:
+            raise failure
+        return fit, {}
+    r = robust.residual * robust.program.terms[0].weights
+    x, wild = robust.solution.x, np.flatnonzero(np.abs(r) > _WILD)
+    z = np.concatenate([frame.z for frame in window.frames])
+    off = np.concatenate([model.residual(frame.z, x) for frame in window.frames])[wild]
+    sigma = model.sigma[wild % model.n_meters]
+    z[wild] -= off - np.clip(off, -_WILD * sigma, _WILD * sigma)
+    shrunk = dict(zip(wild.tolist(), np.abs(off / sigma).tolist(), strict=True))
+    return refit(_with_readings(window, z, x)), shrunk

@@ -11,6 +11,7 @@ from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive
 from ssopt.diagnostics.observability import Observability, unobservable_error
 from ssopt.errors import InputError, SolverError, notice
 from ssopt.estimators import misfit
+from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.gauss_newton import Stalled
@@ -99,7 +100,7 @@ class Estimator:
         self._session = Session(self.solver, self._unobservable != "allow")
         self._minimiser.session = self._session
         self._frames: tuple[Frame, ...] = ()
-        self._time, self._count = -1.0, 0
+        self._time, self._count, self._clock = -1.0, 0, Clock()
         self._warm = self._warned = False
         self._rotation: Rotation | None = None
         model, wander = self.model, self._wander()
@@ -150,8 +151,12 @@ class Estimator:
     def _estimate(self, z: Floats, now: float) -> Estimate:
         raise NotImplementedError
 
+    def _doubts(self, result: Result) -> list[str]:
+        """What only a whole run can show."""
+        return []
+
     def _readings(self, z: Any) -> Floats:
-        z, m = as_floats(z, "z"), self.model.n_meters
+        z, m = as_floats(self.model._in_order(z), "z"), self.model.n_meters
         if z.shape == (1, m):
             z = z[0]
         if z.shape != (m,):

@@ -42,7 +42,7 @@ class Estimate:
     objective    the program's cost; for WLS, half the sum of squared residuals in sigmas
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
-    status       "optimal", "iteration limit" (still creeping there) or "restarted" (moving horizon)
+    status       "optimal", "iteration limit"; in a moving horizon also "restarted" or "predicted"
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name
@@ -56,22 +56,21 @@ class Estimate:
     setup_time: float
     solve_time: float
 
-    def __init__(
-        self,
-        fit: Fit,
-        free: Mask | None = None,
-        z: Floats | None = None,
-        actions: "Sequence[Action]" = (),
-    ) -> None:
+    def __init__(self, fit: Fit, z: Floats | None = None, actions: "Sequence[Action]" = ()) -> None:
         window = fit.window
         self.model: Model = window.model
-        self._fit, self._free, self._actions = fit, free, actions
+        self._fit, self._actions = fit, actions
         self._z = window.frames[-1].z if z is None else z
         self._x = fit.solution.x[-window.n :]
-        self.x = self._x.copy() if free is None else np.where(free, np.nan, self._x)
+        self.x = self._x.copy()
         self.objective, self.status = fit.objective, fit.status
         self.violation, self.optimality = fit.check.violation, fit.check.optimality
         self.variables = fit.solution.variables
+
+    def _without(self, free: Mask | None) -> "Estimate":
+        if free is not None:
+            self.x[free] = np.nan
+        return self
 
     def _record(self, estimator: "Estimator", session: "Session", seconds: float) -> None:
         self.solver, self.iterations = estimator.solver.name, session.iterations

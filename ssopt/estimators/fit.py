@@ -24,8 +24,8 @@ def robust_weights(term: Term, r: Floats) -> Floats:
     if type(term.loss) in (Quadratic, Chebyshev):
         return term.weights
     if term.loss.convex:
-        return term.weights * np.clip(term.loss.weight(r), 0, 1)
-    return term.weights * term.loss.weight(np.abs(r))
+        return term.weights * np.clip(term.loss._weight(r), 0, 1)
+    return term.weights * term.loss._weight(r)
 
 
 @dataclass(eq=False)

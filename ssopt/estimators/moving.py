@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, as_count, compact
-from ssopt.diagnostics.observability import Observability, undetermined, unobservable_error
-from ssopt.errors import InputError, SolverError, notice
+from ssopt.diagnostics.observability import unobservable_error
+from ssopt.errors import InputError, SolverError
 from ssopt.estimators import watchdog
 from ssopt.estimators.arrival import (
     DENSE_AT_MOST,
@@ -20,9 +20,11 @@ from ssopt.estimators.arrival import (
     whitener,
 )
 from ssopt.estimators.base import Estimator
+from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.options import Options, choice, given_state
+from ssopt.estimators.result import Result
 from ssopt.estimators.rotation import Rotation
 from ssopt.estimators.window import Frame, Window
 from ssopt.formulation.losses import Hampel, Loss, Quadratic
@@ -95,6 +97,8 @@ class MHE(Estimator):
         self._held = 0  # how many of the newest frames the arrival cost has yet to take in
         self._rates: dict[float, tuple[float, float]] = {}  # by time, the rate and lag then
         self._restarted_at: Frame | None = None
+        self._free: Mask | None = None
+        self._coverage = Coverage(self.model, informed=self._x0 is not None)
 
     def _wander(self) -> float | None:
         process = self._process
@@ -158,7 +162,7 @@ class MHE(Estimator):
         return self._aligned(*self._advance(frame), rotation)
 
     def _estimate(self, z: Floats, now: float) -> Estimate:
-        free = self._require_observable(z) if not self._frames else self._free
+        free, predicted = self._undetermined(z)
         frame, rotation = self._new_frame(z, now, self._rotation), self._rotation
         try:
             if self._process.memoryless:
@@ -177,7 +181,9 @@ class MHE(Estimator):
         except RankError as error:
             raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
         self._warn_if_absurd(fit)
-        return Estimate(fit, free)
+        if predicted and fit.status == "optimal":
+            fit.status = "predicted"
+        return Estimate(fit)._without(free)
 
     def _reconsider(self, fit: Fit) -> Fit:
         """This fit or, if that costs less, one in which the states that leapt stay behind.
@@ -229,24 +235,35 @@ class MHE(Estimator):
         fresh.status = "restarted"
         return fresh
 
-    def _require_observable(self, z: Floats) -> Mask | None:
-        """A prior makes any program solvable, so the meters are tested apart from it."""
-        self._free: Mask | None = None
+    def _undetermined(self, z: Floats) -> tuple[Mask | None, bool]:
+        """The states to leave out, and whether some are only predicted.
+
+        A prior makes any program solvable, so the meters are tested apart from it.
+        """
         if self._unobservable == "allow" or self.solver._allows_rank_deficiency:
-            return None
-        free = self._free_states()
+            return None, False
+        if self._free is None:
+            self._free = self._free_states()
+        free, process, unseen = self._free, self._process, None
         if free.any() and self._unobservable == "raise":
             raise unobservable_error(self.model, free)
-        self._free = free if free.any() else None
-        process = self._process
-        if self._x0 is None and process.A is None and not process.memoryless and np.isnan(z).any():
-            unseen = Observability(self.model, ~np.isnan(z))._free & ~free
-            if unseen.any():
-                notice(
-                    f"The first frame does not determine {undetermined(self.model, unseen)}. "
-                    "Until later ones do, the estimate there is only the prior."
-                )
-        return self._free
+        if process.A is None and not process.memoryless:
+            unseen = self._coverage.unseen(z, free)
+        if unseen is not None and self._unobservable == "nan":
+            free = free | unseen
+        return free if free.any() else None, unseen is not None
+
+    def _doubts(self, result: Result) -> list[str]:
+        turning = self._rotation is not None and self._rotation.following
+        if turning or self._process.A is not None or len(result.x) < 8:
+            return []
+        lag = watchdog.lagging(np.diff(result.x, axis=0) @ self._process.W.T)
+        if lag is None:
+            return []
+        return [
+            f"The estimate keeps moving one way, by {lag:.2g} times the root of Q a frame. It may "
+            f"lag the grid, and its error bars be too small: try {lag**2:.0f} times this Q."
+        ]
 
     def _free_states(self) -> Mask:
         free, A = super()._free_states(), self._process.A

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from ssopt.arrays import Floats, Mask, as_floats
+from ssopt.arrays import Floats, Mask
 from ssopt.errors import InputError, SolverError, UnobservableError, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
 from ssopt.models.base import GridModel, Model, grid_model
@@ -136,29 +136,15 @@ class Result:
         return f"<p>{escape(self._headline())}</p>{self.frames.to_html(max_rows=10)}"
 
 
-def _gaps(elapsed: Floats | None, frames: int) -> Floats:
-    """Each frame's distance from the one before, in units of the usual distance."""
-    if elapsed is None or frames < 2:
-        return np.ones(frames)
-    steps = np.diff(elapsed)
-    if not (steps > 0).all():
-        raise InputError("The frames' times must increase.")
-    usual = np.quantile(steps, 0.5, method="lower")
-    # Timestamps are rounded: at 30 frames a second they are 33 or 34 ms apart.
-    gaps = steps / steps[np.abs(steps / usual - 1) < 0.1].mean()
-    whole = np.round(gaps)
-    return np.r_[1.0, np.where((np.abs(gaps - whole) < 0.1) & (whole > 0), whole, gaps)]
-
-
 def run_frames(
     estimator: "Estimator", data: Any, error_bars: bool, resume: bool, progress: bool
 ) -> Result:
     model = estimator.model
     if not isinstance(data, Measurements):
-        data = Measurements(None, as_floats(data, "z"))
+        data = Measurements(None, model._in_order(data))
     elif data.meters is not None and model.meters is not None:
         model.meters._require_same(data.meters)
-    z = data.z[None] if data.z.ndim == 1 else data.z
+    z = data.z
     if z.ndim != 2 or z.shape[1] != model.n_meters:
         raise InputError(
             f"z must have one row a frame and {model.n_meters} columns, not shape {data.z.shape}."
@@ -172,7 +158,7 @@ def run_frames(
         shape = (model.n_states, 1) if model.net is None else (len(model.net._reported), 2)
         result._error_bars = np.full((frames, *shape), np.nan)
 
-    for k, gap in enumerate(tracked(_gaps(data.elapsed, frames).tolist(), "Frames", progress)):
+    for k, gap in enumerate(tracked(estimator._clock.gaps(data).tolist(), "Frames", progress)):
         began = time.perf_counter()
         try:
             estimator._readings(z[k])
@@ -189,11 +175,11 @@ def run_frames(
         result.seconds[k] = time.perf_counter() - began
         if k not in result.failures:
             result._add(k, estimate)
-    _warn(result)
+    _warn(result, estimator._doubts(result))
     return result
 
 
-def _warn(result: Result) -> None:
+def _warn(result: Result, doubts: list[str]) -> None:
     labels, notes = result._labels, []
     if result.failures:
         first, reason = next(iter(result.failures.items()))
@@ -206,5 +192,5 @@ def _warn(result: Result) -> None:
         notes.append(
             f"In {cut} of {len(labels)} frames, the estimate was still creeping at max_iterations."
         )
-    if notes:
+    if notes := notes + doubts:
         notice(" ".join(notes))

@@ -1,4 +1,4 @@
-"""Quick least-squares fits of one frame, which serve as starts and as evidence."""
+"""Quick fits, which serve as starts and as evidence."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from ssopt.errors import SolverError
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.minimiser import Minimiser
 from ssopt.estimators.window import QUADRATIC, Assembler, Frame, Window
+from ssopt.formulation.losses import Huber, Loss
 from ssopt.linalg.factor import RankError
 from ssopt.models.ac import ACModel
 from ssopt.models.base import Model
@@ -16,8 +17,16 @@ from ssopt.solvers.session import Session
 
 def rough_fit(model: Model, z: Floats) -> Fit | None:
     window = Window(Assembler(model, None, None), [Frame(z, 0.0, model._initial_state(z))])
+    return _attempt(window, QUADRATIC, 12)
+
+
+def robust_fit(window: Window) -> Fit | None:
+    return _attempt(window, Huber(3.0), 50)
+
+
+def _attempt(window: Window, loss: Loss, limit: int) -> Fit | None:
     try:
-        return Minimiser(Session(Direct()), QUADRATIC, 1e-4, 12).minimise(window)
+        return Minimiser(Session(Direct()), loss, 1e-4, limit).minimise(window)
     except (SolverError, RankError):
         return None
 

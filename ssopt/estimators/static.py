@@ -7,10 +7,11 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, as_positive, as_vector, compact
 from ssopt.diagnostics.leverage import leverage_weights
+from ssopt.errors import notice
+from ssopt.estimators import misfit
 from ssopt.estimators.bad_data import Cleaner
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.fit import Fit
 from ssopt.estimators.options import Options, choice
 from ssopt.estimators.rotation import Rotation
 from ssopt.estimators.window import Frame, Window
@@ -47,25 +48,24 @@ class MEstimator(Estimator):
 
     def _estimate(self, z: Floats, now: float) -> Estimate:
         frame = self._new_frame(z, now, self._rotation)
-        window, free = self._window(frame, self._rotation, self._count), None
+        window = self._window(frame, self._rotation, self._count)
         try:
-            fit = self._fit(window)
+            estimate = self._solve(window)
         except RankError as error:
             if self._unobservable != "nan":
                 raise self._unobservable_error(error.free, z) from None
-            fit, free = self._fit_observable_part(window)
-        estimate = self._finish(fit, free)
-        rows = fit.window.rows[-1] if self.model.linear or estimate._fit is fit else None
+            estimate = self._solve_observable_part(window)
+        rows = None if estimate._actions else estimate._fit.window.rows[-1]
         keep = max(1, self.window - 1)
         self._frames = (*self._frames, Frame(z, now, estimate._x, rows))[-keep:]
         self._counts = (*self._counts, self._count)[-keep:]
         self._warn_if_absurd(estimate._fit)
         return estimate
 
-    def _finish(self, fit: Fit, free: Mask | None) -> Estimate:
-        return Estimate(fit, free)
+    def _solve(self, window: Window) -> Estimate:
+        return Estimate(self._fit(window))
 
-    def _fit_observable_part(self, window: Window) -> tuple[Fit, Mask]:
+    def _solve_observable_part(self, window: Window) -> Estimate:
         """Fix just enough undetermined states where they stand. No fitted value changes by it."""
         present = window.present
         if self._partial is None or not np.array_equal(self._partial[0], present):
@@ -77,7 +77,7 @@ class MEstimator(Estimator):
         pins = Constraints(C, values, values)
         try:
             if limits is None or not abs(limits.C)[:, np.flatnonzero(free)].nnz:
-                return self._fit(Window(self._assembler, window.frames, pins=pins)), free
+                return self._solve(Window(self._assembler, window.frames, pins=pins))._without(free)
             reason = " Bounds cannot apply to it."
         except RankError:
             reason = " The rest could not be estimated apart from it."
@@ -110,12 +110,19 @@ class WLS(MEstimator):
             remove = choice("bad_data", action, "correct", "remove") == "remove"
             self._cleaner = Cleaner(threshold, remove)
 
-    def _finish(self, fit: Fit, free: Mask | None) -> Estimate:
+    def _solve(self, window: Window) -> Estimate:
         if self._cleaner is None:
-            return Estimate(fit, free)
-        z = fit.window.frames[-1].z
-        fit, actions = self._cleaner.clean(fit, self._fit)
-        return Estimate(fit, free, z, actions)
+            return super()._solve(window)
+        fit, actions = self._cleaner.clean(window, self._fit)
+        estimate, z = Estimate(fit, window.frames[-1].z, actions), window.frames[-1].z
+        present = np.count_nonzero(~np.isnan([frame.z for frame in window.frames]))
+        if len(actions) > max(3, 0.15 * present) and not self._warned and self.model.net:
+            self._warned = True
+            notice(
+                f"{len(actions)} of {present} readings were taken for bad, which is too many to "
+                f"trust the rest. {misfit.describe(self.model, z, estimate._x)}"
+            )
+        return estimate
 
 
 class LAV(MEstimator):

@@ -47,3 +47,16 @@ def convincing(tracked: Floats, fresh: Floats, states: int) -> bool:
     # On a large grid, a change at a few buses is lost in the sum over all meters.
     local = gain[:, (np.abs(tracked - fresh) > _CLIP).all(axis=0)].sum(axis=1)
     return bool(local.min() > 2 and local.sum() > 15)
+
+
+def lagging(moves: Floats) -> float | None:
+    """The size of a run's moves, in sigmas of the process, if they show that Q is too small.
+
+    With the right Q, one move says nothing of the next, whatever the noise and the outliers.
+    """
+    moves = np.nan_to_num(moves)
+    sizes = np.linalg.norm(moves, axis=1)
+    if not np.median(sizes) > 1.5 * np.sqrt(moves.shape[1]):
+        return None
+    alike = (moves[1:] * moves[:-1]).sum(axis=1) / np.maximum(sizes[1:] * sizes[:-1], 1e-300)
+    return float(np.median(sizes) / np.sqrt(moves.shape[1])) if alike.mean() > 0.5 else None

@@ -16,7 +16,7 @@ class Loss:
     """The base of all losses. A subclass gives one of two things, element by element.
 
     A convex loss gives `expression(u)`, in cvxpy atoms. Any other gives `value(u)` and
-    `weight(u)` for u >= 0, and is minimised by re-weighting.
+    `weight(u)` for u > 0, and is minimised by re-weighting.
 
     `parameters` names the attributes that may hold one value per meter.
     """
@@ -24,6 +24,13 @@ class Loss:
     parameters: ClassVar[tuple[str, ...]] = ()
     # With no threshold, every reading is weighted down a little. Only a clear case is reported.
     _suspect_beyond: ClassVar[float] = 3.0
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that redefines a loss must not inherit the rest of the old definition."""
+        own = vars(cls).keys()
+        if own & {"expression", "value"}:
+            for name in {"expression", "value", "weight", "_total", "_slopes"} - own:
+                setattr(cls, name, vars(Loss)[name])
 
     def expression(self, u: "cp.Expression") -> "cp.Expression":
         """rho(u), for a vector of signed residuals."""
@@ -44,7 +51,7 @@ class Loss:
 
     def slope(self, u: Any) -> Floats:
         """rho'(u), the influence of a reading."""
-        return u * self.weight(u if self.convex else np.abs(u))
+        return u * self._weight(u)
 
     @property
     def convex(self) -> bool:
@@ -53,6 +60,10 @@ class Loss:
     def convex_start(self) -> "Loss":
         """The convex loss from whose optimum re-weighting starts."""
         return Huber(1.345)
+
+    def _weight(self, r: Floats) -> Floats:
+        """The weights of signed residuals. An exact zero is kept from a user's 0 / 0."""
+        return self.weight(r if self.convex else np.maximum(np.abs(r), 1e-12))
 
     def _cost(self, r: Floats, weights: Floats) -> float:
         return float(weights @ self.value(r if self.convex else np.abs(r)))

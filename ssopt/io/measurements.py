@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats, as_floats
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import headers, pmu_exports, units
 from ssopt.io.cases import is_pandapower
@@ -148,12 +148,18 @@ def _long(table: Table, net: Network, dayfirst: bool | None) -> Measurements:
             f"{len(meters):,} meters, nearly all empty. Give the rows of a frame one time, "
             "and each meter one name and one sigma."
         )
+    if frames.count > 4 and len(table) < 0.2 * frames.count * len(meters):
+        notice(
+            f"{table.source}: its {len(table):,} rows make {frames.count:,} frames of "
+            f"{len(meters):,} meters, mostly empty. If each reading has a time of its own, "
+            "round the times so that the readings of one scan share one."
+        )
     z = np.full((frames.count, len(meters)), np.nan)
     z[frames.of_row, meter] = rows.value
     if frames.count > 1:
         check_phasors(table, net, meters, z, meter)
     pmu_exports.check_status(table, list(at.values()))
-    return Measurements(meters, z, frames.time, frames.elapsed)
+    return Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin)
 
 
 def _named_meters(source: Any, net: Network, options: dict[str, Any]) -> tuple[Meters, Floats]:
@@ -208,4 +214,4 @@ def _wide(
         z[frames.of_row[row], meter] = values[read]
     table.check()
     pmu_exports.check_status(table, columns)
-    return Measurements(meters, z, frames.time, frames.elapsed)
+    return Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin)

@@ -34,6 +34,7 @@ class Frames:
     count: int
     time: pd.Index | None = None
     elapsed: Floats | None = None
+    origin: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def read_frames(table: Table, column: int, date: int | None, dayfirst: bool | No
     elapsed = instants.astype(float)
     if per_second:  # as unsigned, the difference cannot overflow
         elapsed = (instants - instants[:1]).astype(np.uint64) / per_second
-    return Frames(rank[codes], len(instants), labels[first].rename("time"), elapsed)
+    origin = float(instants[0] / per_second) if per_second and len(instants) else 0.0
+    return Frames(rank[codes], len(instants), labels[first].rename("time"), elapsed, origin)
 
 
 def _instants(values: Cells, times: _Times, dayfirst: bool | None) -> tuple[pd.Index, Any, int]:

@@ -72,6 +72,7 @@ class ACModel(GridModel):
         return vm * direction
 
     def state(self, V: Complexes) -> Floats:
+        V = self._as_phasors(V)
         return np.concatenate([unwrapped_angles(self.net, V)[self._free_angles], np.abs(V)])
 
     def measure(self, x: Floats) -> Floats:

@@ -104,6 +104,13 @@ class Model(ABC):
     def _label(self, meter: int) -> str:
         return f"row {meter}" if self.meters is None else self.meters._label(meter)
 
+    def _in_order(self, z: Any) -> Any:
+        """Readings that pandas labels with the meters' labels, in the meters' order."""
+        if self.meters is None or not isinstance(z, pd.Series | pd.DataFrame):
+            return z
+        given, labels = z.axes[-1], self.meters.labels
+        return z[labels] if given.is_unique and sorted(map(str, given)) == sorted(labels) else z
+
     def _as_state(self, x: Any, name: str = "x") -> Floats:
         state = as_floats(x, name)
         if state.shape != (self.n_states,):
@@ -144,7 +151,15 @@ class GridModel(Model):
 
     @abstractmethod
     def state(self, V: Complexes) -> Floats:
-        """The state with these bus voltages."""
+        """The state with these bus voltages: complex, in the order of `net.bus_numbers`."""
+
+    def _as_phasors(self, V: Any) -> Complexes:
+        if np.shape(V) != (self.net.n_buses,):
+            raise InputError(
+                f"V must be {self.net.n_buses} complex voltages, not shape {np.shape(V)}. From a "
+                "table, that is vm * exp(1j * radians(va))."
+            )
+        return np.asarray(V, dtype=complex)
 
     def voltages(self, x: Floats) -> pd.DataFrame:
         """`vm` in per unit and `va` in degrees, by bus number."""

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ssopt.arrays import Floats, limits
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError, notice, unknown
 from ssopt.models.base import GridModel, Model
 
 
@@ -20,4 +22,7 @@ def state_bounds(model: Model, bounds: Any) -> tuple[Floats, Floats]:
         if not chosen.any():
             raise unknown("state type in bounds", kind, dict.fromkeys(model.state_types.tolist()))
         lower[chosen], upper[chosen] = limits(pair, int(chosen.sum()), f"bounds[{kind!r}]")
+        given = np.abs(np.r_[lower[chosen], upper[chosen]])
+        if kind == "va" and given[np.isfinite(given)].max(initial=0) > 2 * np.pi:
+            notice("Bounds on va are in radians, and these are beyond a whole turn. Degrees?")
     return lower, upper

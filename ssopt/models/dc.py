@@ -54,7 +54,10 @@ class DCModel(GridModel):
         return np.exp(1j * self._angles(x))
 
     def state(self, V: Complexes) -> Floats:
-        return unwrapped_angles(self.net, V)[self._free_angles]
+        return unwrapped_angles(self.net, self._as_phasors(V))[self._free_angles]
+
+    def _polar_voltages(self, x: Floats) -> tuple[Floats, Floats]:
+        return np.ones(self.net.n_buses), super()._polar_voltages(x)[1]
 
     def measure(self, x: Floats) -> Floats:
         return self.H @ self._as_state(x) + self.offset

@@ -29,7 +29,7 @@ class Meters:
     circuit  1, 2, ... among parallel branches; None, NaN or 0 where only one is in service
     sigma    the standard deviation, in per unit or radians
 
-    Meters add with `+`, and `meters[selection]` takes some of them.
+    Meters add with `+`, and `meters[selection]` takes some, by index, mask or label.
     """
 
     def __init__(
@@ -69,6 +69,9 @@ class Meters:
 
     def of_type(self, *types: str) -> Mask:
         """Which meters are of one of these types."""
+        for kind in types:
+            if not isinstance(kind, str) or kind not in TYPES:
+                raise unknown("meter type", kind, TYPES)
         return np.array([kind in types for kind in TYPES]).take(self._codes)
 
     @cached_property
@@ -115,6 +118,11 @@ class Meters:
         return len(self.type)
 
     def __getitem__(self, selection: Any) -> "Meters":
+        if np.asarray(selection).dtype.kind == "U":
+            where = {label: i for i, label in enumerate(self.labels)}
+            for label in set(np.atleast_1d(selection).tolist()) - where.keys():
+                raise unknown("meter", label, where)
+            selection = [where[label] for label in np.atleast_1d(selection).tolist()]
         return Meters(**{column: getattr(self, column)[selection] for column in _COLUMNS})
 
     def __add__(self, other: "Meters") -> "Meters":

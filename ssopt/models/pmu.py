@@ -52,6 +52,7 @@ class PMUModel(GridModel):
         return x[: self.net.n_buses] + 1j * x[self.net.n_buses :]
 
     def state(self, V: Complexes) -> Floats:
+        V = self._as_phasors(V)
         return np.concatenate([V.real, V.imag])
 
     def measure(self, x: Floats) -> Floats:

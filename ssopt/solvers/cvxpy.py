@@ -12,6 +12,7 @@ from ssopt.arrays import Floats, scale_rows, with_values
 from ssopt.errors import InputError, SolverError, unknown
 from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
+from ssopt.linalg.augmented import reciprocal
 from ssopt.solvers.base import Extended, Solution, SystemSolver
 from ssopt.solvers.system import System
 
@@ -25,7 +26,7 @@ _TIGHTER: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 _PARAMETER_ROWS = 2000
-_GAIN_CONDITION = 1e11
+_GAIN_CONDITION = 1e13
 _LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
 
 
@@ -44,6 +45,8 @@ def _value(expression: "cp.Expression") -> Floats:
 
 class CVXPY(SystemSolver):
     """Any convex program, extensions included. `options` go to `Problem.solve`."""
+
+    _refining = False
 
     def __init__(self, solver: str = "CLARABEL", **options: Any) -> None:
         self._solver = solver.upper()
@@ -71,7 +74,11 @@ class CVXPY(SystemSolver):
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
         self._system.load(program)
-        return self._solve_near(program, solution.x, 10.0)
+        self._refining = True
+        try:
+            return self._solve_near(program, solution.x, 10.0)
+        finally:
+            self._refining = False
 
     def _solve_near(self, program: Program, origin: Floats, reach: float) -> Solution:
         """Pull far outliers in to `reach`, lest their cost drown the solver's tolerance.
@@ -101,8 +108,10 @@ class CVXPY(SystemSolver):
             stated = self._stated = _Stated(system, program, origin, r, c, repeated)
         else:
             stated.assign(system, r, c)
-        self._run(stated.problem)
-        x = origin + system.column_scale * _value(stated.step)
+        # Clarabel's regularisation keeps it stable, but can swamp a weakly determined direction.
+        delicate = self._refining and self._solver == "CLARABEL"
+        self._run(stated.problem, **{"static_regularization_constant": 1e-12} if delicate else {})
+        x = origin + stated.scale * _value(stated.step)
         iterations = stated.problem.solver_stats.num_iters or 1
         solution = Solution(x, iterations, stated.multipliers(system))
         if program.extension is None:
@@ -118,7 +127,8 @@ class CVXPY(SystemSolver):
         system = self._system
         plain = system.quadratic and not system.constrained and program.extension is None
         sound = system.factor.condition < _GAIN_CONDITION
-        return plain and sound and system.m > _PARAMETER_ROWS and self._solver == "CLARABEL"
+        worthwhile = system.m > _PARAMETER_ROWS or self._refining
+        return plain and sound and worthwhile and self._solver == "CLARABEL"
 
     def _solve_gain_form(self, origin: Floats, r: Floats) -> Solution:
         """`sum_squares` costs cvxpy a variable and an equality a reading; this form has none."""
@@ -175,6 +185,8 @@ class _Stated:
         from ssopt.formulation.statement import Statement, relation, sides
 
         self.parametrised, self._key = parametrised, self._identity(system)
+        diagonal = system.gain.diagonal(system.weights)
+        self.scale = np.where(diagonal > 0, np.sqrt(reciprocal(diagonal)), system.column_scale)
         self.step = cp.Variable(system.n, name="x")
         self._sides = [
             (side, rows) for side, rows in enumerate(sides(system.lower, system.upper)) if len(rows)
@@ -182,7 +194,7 @@ class _Stated:
         data: list[Any] = self._data(system, r, c)
         if parametrised:
             data = self._parameters = [cp.Parameter(len(v), value=v) for v in data]
-        A = with_values(system.A, system.A.data * system.column_scale[system.A.indices])
+        A = with_values(system.A, system.A.data * self.scale[system.A.indices])
         terms = len(system.slices)
         residuals = [b - A[rows] @ self.step for b, rows in zip(data, system.slices, strict=False)]
         C = scale_rows(A[system.m :], np.sqrt(system.stiffness))
@@ -190,7 +202,7 @@ class _Stated:
             relation(side, C[rows] @ self.step, limit)
             for (side, rows), limit in zip(self._sides, data[terms:], strict=True)
         ]
-        x = origin + cp.multiply(system.column_scale, self.step)
+        x = origin + cp.multiply(self.scale, self.step)
         self.statement = Statement(program, x, residuals)
         self.problem = self.statement._problem(self._constraints)
 

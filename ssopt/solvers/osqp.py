@@ -14,7 +14,7 @@ from ssopt.solvers.base import Solution
 from ssopt.solvers.multipliers import LeastSquaresSolver
 
 # The problem is scaled here, since OSQP would do it again at every update of the matrix.
-_COMMON = {"verbose": False, "scaling": 0, "check_dualgap": False, "sigma": 1e-15}
+_COMMON = {"verbose": False, "scaling": 0, "check_dualgap": False, "sigma": 1e-13}
 # With no constraints and these settings, one iteration is one step of iterative refinement.
 _FREE = _COMMON | {
     "alpha": 1.0,
