@@ -14,6 +14,7 @@ from ssopt.formulation.losses import Huber, Loss, Quadratic
 from ssopt.formulation.program import Constraints, Program
 from ssopt.linalg.factor import RankError
 from ssopt.solvers.base import Solution
+from ssopt.solvers.check import Check
 from ssopt.solvers.session import Session
 
 _HALVINGS = 30
@@ -61,6 +62,7 @@ def gauss_newton(
     *,
     warm: bool = False,
     reweighting: bool = False,
+    only_a_start: bool = False,
 ) -> Fit:
     """Step until the largest change is under `tolerance`, halving a step that raises the cost.
 
@@ -94,7 +96,8 @@ def gauss_newton(
         if done or (iteration == limit and creeping):
             history.append({"step": size, "length": 1.0, "objective": cost})
             status = "optimal" if done else "iteration limit"
-            checked = session.certify(solved, solution, rough)
+            unchecked = solution, Check(cost, np.nan, np.nan)
+            checked = unchecked if only_a_start else session.certify(solved, solution, rough)
             return Fit(window, program, solved, *checked, status, history)
 
         penalty = _penalty(program, solution)

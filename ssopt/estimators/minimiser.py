@@ -17,6 +17,7 @@ Opening = Literal["convex", "guess", "quadratic"]
 
 _REWEIGHTING = 1e-6, 200
 _GAUSS_NEWTON = 1e-6, 100
+_OPENING = 1e-4, 100
 
 
 class Minimiser:
@@ -76,4 +77,6 @@ class Minimiser:
         if self.loss.convex:
             return gauss_newton(session, window, loss, start, *settings, warm=warm)
         refused = session.solver.refusal(window.program(start.x, loss)) is not None
-        return gauss_newton(session, window, loss, start, *self._reweighting, reweighting=refused)
+        return gauss_newton(
+            session, window, loss, start, *_OPENING, reweighting=refused, only_a_start=True
+        )

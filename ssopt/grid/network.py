@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, as_positive
+from ssopt.arrays import Complexes, Floats, Ints, Mask, as_positive, compact
 from ssopt.errors import InputError, listing, unknown
 from ssopt.grid import tables
 from ssopt.grid.admittance import Admittances, admittances
@@ -134,7 +134,7 @@ class Network:
         """The symmetric adjacency matrix of the closed branches."""
         f, t = (end[self._closed] for end in self._ends)
         shape = (self.n_buses, self.n_buses)
-        return sp.csr_array((np.ones(2 * len(f)), (np.r_[f, t], np.r_[t, f])), shape=shape)
+        return compact(sp.csr_array((np.ones(2 * len(f)), (np.r_[f, t], np.r_[t, f])), shape=shape))
 
     @cached_property
     def _island(self) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from ssopt.arrays import Floats, Sparse
+from ssopt.arrays import Floats, Sparse, compact
 from ssopt.grid.network import Network, check_network
 from ssopt.plots.style import BLUE, RED, new_figure
 
@@ -68,7 +68,7 @@ def _stress_layout(graph: Sparse) -> Floats:
     n = graph.shape[0]
     rng = np.random.default_rng(0)
     pivots = rng.permutation(n)[: min(_PIVOTS, max(30, 1_000_000 // n))]
-    distance = dijkstra(graph, directed=False, indices=pivots).T
+    distance = dijkstra(compact(graph), directed=False, indices=pivots).T
     centred = distance**2 - (distance**2).mean(axis=0)
     centred -= centred.mean(axis=1, keepdims=True)
     xy = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]

@@ -45,7 +45,7 @@ class OSQP(LeastSquaresSolver):
     """
 
     name = "osqp"
-    _polishing = False
+    _polishing = _crawls = False
 
     def __init__(self, **settings: Any) -> None:
         self._settings = settings
@@ -80,7 +80,7 @@ class OSQP(LeastSquaresSolver):
 
     def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
         system = self._system
-        if self._polishing:
+        if self._polishing or self._crawls:
             return super()._step(h, y, c)
         lower, upper = system.lower - c, system.upper - c
         # Equalities also go into the cost. That leaves the optimum where it is, and P definite.
@@ -101,6 +101,7 @@ class OSQP(LeastSquaresSolver):
             if held.any():
                 step, multipliers, spent = self._hold(q, lower, upper, held)
                 if spent >= (_CONSTRAINED | self._settings)["max_iter"]:
+                    self._crawls = True  # and it would again
                     step, exact, more = super()._step(h, y, c)
                     return step, exact, iterations + spent + more
             else:
