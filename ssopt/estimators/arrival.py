@@ -13,7 +13,16 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgeqrf
 
-from ssopt.arrays import Floats, Sparse, as_floats, as_sparse, compact, require, with_values
+from ssopt.arrays import (
+    Floats,
+    Sparse,
+    as_floats,
+    as_sparse,
+    compact,
+    require,
+    same_values,
+    with_values,
+)
 from ssopt.errors import InputError
 from ssopt.estimators.window import Frame
 from ssopt.linalg.factor import RankError
@@ -103,12 +112,26 @@ class Arrival:
         raise NotImplementedError
 
 
+@dataclass(frozen=True, eq=False)
 class ExactArrival(Arrival):
-    """The Kalman filter's covariance (17), as the square root of its inverse. It is dense."""
+    """The Kalman filter's covariance (17), as the square root of its inverse. It is dense.
+
+    `steady` holds the rows, weights and gap of a frame that left it as it was.
+    """
+
+    steady: tuple[Sparse, Floats, float] | None = None
 
     def absorb(self, frame: Frame, weights: Floats, gap: float) -> Self:
         assert frame.rows is not None
         process, n, m = self.process, self.process.n, len(weights)
+        given, mean = (frame.rows.A, weights, gap), process.predict(frame.x)
+        if (
+            (was := self.steady)
+            and was[0] is given[0]
+            and was[2] == gap
+            and same_values(was[1], weights)
+        ):
+            return type(self)(process, self.A, self.weights, mean, frame.time, steady=was)
         # One QR adds the readings and eliminates the old state, without squaring anything.
         stack = np.zeros((2 * n + m, 2 * n), order="F")
         stack[:n, :n] = self.A.toarray()
@@ -116,13 +139,16 @@ class ExactArrival(Arrival):
         stack[n + m :] = process.dense_link / np.sqrt(gap)
         pattern, entries = process.triangle
         root = dgeqrf(stack, lwork=64 * n, overwrite_a=True)[0][entries]
+        diagonal = np.abs(root[pattern.indptr[:-1]]).repeat(np.arange(n, 0, -1))
         # Once the filter has settled, keeping the matrix lets the solver keep its factor.
         settled = (
             self.A.indices is pattern.indices
-            and np.abs(np.abs(root) - np.abs(self.A.data)).max() <= 1e-14 * np.abs(root).max()
+            and (np.abs(np.abs(root) - np.abs(self.A.data)) <= 1e-9 * diagonal).all()
         )
         A = self.A if settled else with_values(pattern, root)
-        return type(self)(process, A, self.weights, process.predict(frame.x), frame.time)
+        return type(self)(
+            process, A, self.weights, mean, frame.time, steady=given if settled else None
+        )
 
 
 @dataclass(frozen=True, eq=False)

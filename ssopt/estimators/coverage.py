@@ -14,14 +14,17 @@ class Coverage:
     """Before the first frame, meters count as read only if the user gave a prior."""
 
     def __init__(self, model: Model, informed: bool) -> None:
-        self._model, self._warned = model, False
+        self._model, self._warned, self._complete = model, False, False
         self._silence = np.full(model.n_meters, 0 if informed else SILENT)
         self._heard: Mask = np.ones(model.n_meters, bool)
         self._unseen: Mask | None = None
 
     def unseen(self, z: Floats, expected: Mask) -> Mask | None:
         """Those states after this frame, but for the `expected` ones. It warns the first time."""
-        self._silence = (self._silence + 1) * np.isnan(z)
+        missing = np.isnan(z)
+        if self._complete and not missing.any():
+            return None
+        self._silence, self._complete = (self._silence + 1) * missing, not missing.any()
         heard = self._silence < SILENT
         if (heard != self._heard).any():
             free = Observability(self._model, heard)._free & ~expected

@@ -87,7 +87,12 @@ class _Pattern(NamedTuple):
         degrees = _MEMORY * self.degrees + count - 1
         excess = spread / degrees - 1 - 3 * math.sqrt(2 / degrees) if degrees else 0.0
         pattern = type(self)(renewed, strays, self.frames + 1, spread, degrees)
-        return pattern, centre + shift, 1 / total, max(excess, 0.0) * 2 * renewal / total
+        return (
+            pattern,
+            float(centre + shift),
+            float(1 / total),
+            max(excess, 0.0) * 2 * renewal / total,
+        )
 
 
 def _median(values: Floats) -> float:
@@ -123,12 +128,12 @@ class Rotation(NamedTuple):
             return self
         if self.pattern is None:
             pattern = _Pattern(angles, np.zeros(len(angles), int))
-            first = _Filter(pp=1 / weights.sum())
+            first = _Filter(pp=float(1 / weights.sum()))
             return self._replace(time=time, pattern=pattern, filters=(first,) * len(_AGILITY))
         pattern, phase, noise, motion = self.pattern.measured(angles, weights)
         if math.isnan(phase):
             return self._replace(pattern=None).observe(z, time)
-        gap, wander = time - self.time, max(self.wander / len(angles), motion)
+        gap, wander = time - self.time, float(max(self.wander / len(angles), motion))
         filters = [
             old.updated(phase, noise, gap, wander, agility)
             for old, agility in zip(self.filters, _AGILITY, strict=True)
