@@ -13,7 +13,9 @@ from ssopt.errors import InputError, SolverError, unknown
 from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
-from ssopt.solvers.base import Extended, Solution, SystemSolver
+from ssopt.linalg.factor import ILL_CONDITIONED
+from ssopt.solvers.base import Extended, Solution
+from ssopt.solvers.multipliers import LeastSquaresSolver
 from ssopt.solvers.system import System
 
 if TYPE_CHECKING:
@@ -26,7 +28,6 @@ _TIGHTER: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 _PARAMETER_ROWS = 2000
-_GAIN_CONDITION = 1e13
 _LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
 
 
@@ -43,10 +44,8 @@ def _value(expression: "cp.Expression") -> Floats:
     return np.asarray(expression.value)
 
 
-class CVXPY(SystemSolver):
+class CVXPY(LeastSquaresSolver):
     """Any convex program, extensions included. `options` go to `Problem.solve`."""
-
-    _refining = False
 
     def __init__(self, solver: str = "CLARABEL", **options: Any) -> None:
         self._solver = solver.upper()
@@ -70,15 +69,17 @@ class CVXPY(SystemSolver):
     def solve(self, program: Program, start: Floats | None) -> Solution:
         system = self._system
         system.load(program)
+        large = system.m > _PARAMETER_ROWS and system.quadratic and not system.constrained
+        if large and self._suits_gain_form(program):
+            return super().solve(program, start)
         return self._solve_near(program, system.rough_optimum() if start is None else start, 1e3)
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
+        """An interior point stops short of the kinks. Newton steps, one QP each, go the rest."""
         self._system.load(program)
-        self._refining = True
-        try:
-            return self._solve_near(program, solution.x, 10.0)
-        finally:
-            self._refining = False
+        if self._suits_gain_form(program):
+            return super().solve(program, solution.x)
+        return self._solve_near(program, solution.x, 10.0)
 
     def _solve_near(self, program: Program, origin: Floats, reach: float) -> Solution:
         """Pull far outliers in to `reach`, lest their cost drown the solver's tolerance.
@@ -98,8 +99,6 @@ class CVXPY(SystemSolver):
 
     def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
         system, stated = self._system, self._stated
-        if self._suits_gain_form(program):
-            return self._solve_gain_form(origin, r)
         # Only right-hand sides may be Parameters: a matrix or weights compile in quadratic memory.
         # Even those do with an elementwise quadratic atom such as huber, so large ones go without.
         affordable = system.quadratic or system.m <= _PARAMETER_ROWS
@@ -108,8 +107,7 @@ class CVXPY(SystemSolver):
             stated = self._stated = _Stated(system, program, origin, r, c, repeated)
         else:
             stated.assign(system, r, c)
-        # Clarabel's regularisation keeps it stable, but can swamp a weakly determined direction.
-        delicate = self._refining and self._solver == "CLARABEL"
+        delicate = system.factor.ill_conditioned and self._solver == "CLARABEL"
         self._run(stated.problem, **{"static_regularization_constant": 1e-12} if delicate else {})
         x = origin + stated.scale * _value(stated.step)
         iterations = stated.problem.solver_stats.num_iters or 1
@@ -124,25 +122,27 @@ class CVXPY(SystemSolver):
         return replace(solution, variables=variables, _extended=extended)
 
     def _suits_gain_form(self, program: Program) -> bool:
-        system = self._system
-        plain = system.quadratic and not system.constrained and program.extension is None
-        sound = system.factor.condition < _GAIN_CONDITION
-        worthwhile = system.m > _PARAMETER_ROWS or self._refining
-        return plain and sound and worthwhile and self._solver == "CLARABEL"
+        smooth = super().refusal(program) is None
+        return (
+            smooth
+            and self._solver == "CLARABEL"
+            and self._system.factor.condition < ILL_CONDITIONED
+        )
 
-    def _solve_gain_form(self, origin: Floats, r: Floats) -> Solution:
+    def _least_squares(self, h: Floats, y: Floats) -> Floats:
         """`sum_squares` costs cvxpy a variable and an equality a reading; this form has none."""
         import cvxpy as cp
 
         system = self._system
-        upper, scale = system.gain.scaled(system.w)
+        upper, scale = system.gain.scaled(h)
         G = upper + sp.triu(upper, 1).T
-        step, descent = cp.Variable(system.n, name="x"), scale * (system.At @ system.weigh(r))
+        step, descent = cp.Variable(system.n, name="x"), scale * (system.At @ y)
         size = np.abs(descent).max() or 1.0
         cost = cp.quad_form(step, G, assume_PSD=True) / 2 - (descent / size) @ step
         problem = cp.Problem(cp.Minimize(cost))
+        # Clarabel's usual regularisation would swamp a weakly determined direction.
         self._run(problem, static_regularization_constant=1e-15, equilibrate_enable=False)
-        return Solution(origin + size * scale * _value(step), problem.solver_stats.num_iters or 1)
+        return size * scale * _value(step)
 
     def _run(self, problem: "cp.Problem", **defaults: Any) -> None:
         import cvxpy as cp
