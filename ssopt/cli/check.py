@@ -124,10 +124,12 @@ def _read_costs(path: Path) -> dict[int, float]:
     names = [name.strip().lower() for name in table.headers]
     if names.count("bus") != 1 or names.count("cost") != 1:
         raise InputError(f"{path} needs one column named bus and one named cost.")
+    if not len(table):
+        raise InputError(f"{path} has no rows below its header.")
     at = names.index("bus"), names.index("cost")
     buses, costs = table.numbers(*at)
     table.fault(buses != np.round(buses), at[0], "{} is not a bus number")
-    table.fault(~(costs >= 0), at[1], "the cost must be zero or more")
+    table.fault(~(costs >= 0) & ~table.faulty(at[1]), at[1], "{} is not a cost of zero or more")
     again = np.ones(len(buses), bool)
     again[np.unique(buses, return_index=True)[1]] = False
     table.fault(again, at[0], "bus {} has a cost already")
