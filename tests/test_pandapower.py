@@ -179,6 +179,17 @@ def test_the_estimate_agrees(net, tmp_path):
         assert_agrees(voltages, net.res_bus_est, 1e-6)
 
 
+@pytest.mark.parametrize("name", ["case14", "case_ieee30", "case118"])
+def test_the_estimate_agrees_on_the_ieee_cases(name):
+    net = getattr(networks, name)()
+    measure(net)
+    # pandapower raises a sigma below 1e-5 p.u. to that, as it would a current's at 0.208 kV.
+    net.measurement.loc[net.measurement["measurement_type"] == "i", "std_dev"] = 0.004
+    ours = estimate(net)
+    assert estimation.estimate(net, init="results", tolerance=1e-9)["success"]
+    assert_agrees(ours, net.res_bus_est, 1e-6)
+
+
 def test_exact_readings_give_back_the_power_flow():
     net = networks.example_multivoltage()
     net.shunt = net.shunt[:0]
