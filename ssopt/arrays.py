@@ -120,6 +120,11 @@ def wrap(angle: Any) -> Any:
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
 
 
+def shrink(values: Floats, by: Floats | float) -> Floats:
+    """Each value moved toward zero by so much, and no further than zero."""
+    return values - np.minimum(np.maximum(values, -by), by)
+
+
 def limits(pair: Any, size: int, name: str) -> tuple[Floats, Floats]:
     """A (lower, upper) pair as two vectors. None stands for no limit."""
     try:

@@ -78,7 +78,7 @@ class Loss:
         used = np.flatnonzero(weights)
         return weights @ each if len(used) == len(weights) else weights[used] @ each[used]
 
-    def _slopes(self, r: Floats, radius: float) -> tuple[Floats, Floats]:
+    def _slopes(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest slope within `radius` of each residual."""
         step = np.maximum(radius, 1e-7 * np.abs(r))
         far_left, left, right, far_right = (self.value(r + k * step) for k in (-2, -1, 1, 2))
@@ -156,7 +156,7 @@ class Absolute(Loss):
     def weight(self, u: Any) -> Floats:
         return 1 / np.maximum(np.abs(u), 1e-100)
 
-    def _slopes(self, r: Floats, radius: float) -> tuple[Floats, Floats]:
+    def _slopes(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
         return np.where(r > radius, 1.0, -1.0), np.where(r < -radius, -1.0, 1.0)
 
 

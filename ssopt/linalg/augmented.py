@@ -41,26 +41,35 @@ def _augmented(A: Sparse, top: Floats, bottom: float) -> sp.csc_array:
 
 
 class AugmentedSystem:
-    """Hachtel's form of (A' diag(h) A) x = A'y, factored by LU with pivoting."""
+    """Hachtel's form of (A' diag(h) A) x = A'y, factored by LU with pivoting.
+
+    A row of infinite weight is the equality A[i] x = y[i].
+    """
 
     def __init__(self, A: Sparse, h: Floats) -> None:
         self._used = (h > 0) & (row_norms(A) > 0)
         self._unused = A[~self._used].T
-        B, rows, self._columns = equilibrate(A[self._used])
-        variance = rows**2 / h[self._used]
+        B, self._rows, self._columns = equilibrate(A[self._used])
+        h = h[self._used]
+        variance = self._rows**2 / h
         # A small first block makes LU pivot on B, and not on the block, which would form B'B.
-        self._alpha = 1e-8 / variance.max()
-        self._rows = rows / h[self._used]
+        self._alpha = 1e-8 / (variance.max() or 1.0)
+        # And on the equalities before any other row, or nearly dependent ones lose their digits.
+        first = np.where(h == np.inf, 1e8, 1.0)
+        self._targets = first * self._rows / np.where(h == np.inf, 1.0, h)
         self._K = _augmented(B, self._alpha * variance, 0.0)
+        self._K.data *= np.r_[first, np.ones(B.shape[1])][self._K.indices]
         self._lu = splu(self._K)
 
-    def solve(self, y: Floats, g: Floats | float = 0.0) -> Floats:
-        """x of (A' diag(h) A) x = A'y + g."""
+    def solve(self, y: Floats, g: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """x of (A' diag(h) A) x = A'y + g, and each row's slope y - h A x."""
         g = g + self._unused @ y[~self._used]
-        rhs = np.concatenate([self._rows * y[self._used], -self._columns * g / self._alpha])
+        rhs = np.concatenate([self._targets * y[self._used], -self._columns * g / self._alpha])
         solution = self._lu.solve(rhs)
         solution += self._lu.solve(rhs - self._K @ solution)
-        return self._columns * solution[len(self._rows) :]
+        slopes, count = y.copy(), len(self._rows)
+        slopes[self._used] = self._alpha * self._rows * solution[:count]
+        return self._columns * solution[count:], slopes
 
 
 def null_vectors(A: Sparse, count: int = 2, seed: int = 0) -> tuple[Floats, Floats]:

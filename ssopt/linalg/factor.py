@@ -3,13 +3,17 @@
 import numpy as np
 import qdldl
 
-from ssopt.arrays import Floats, Mask, same_values, with_values
+from ssopt.arrays import Floats, Ints, Mask, same_values, with_values
 from ssopt.errors import SolverError
 from ssopt.linalg.augmented import AugmentedSystem, reciprocal, undetermined
 from ssopt.linalg.gain import Gain
 
 # Beyond this, LDL' of the scaled gain matrix keeps fewer than three digits.
 ILL_CONDITIONED = 1e13
+# How much stiffer than the other rows an equality is in the LDL' that preconditions it.
+_STIFFER = 1e3
+_CG_STEPS = 30  # about the cost of factoring the augmented system
+_NONE: Floats = np.zeros(0)
 
 
 class RankError(Exception):
@@ -23,21 +27,25 @@ class RankError(Exception):
 class Factor:
     """Solves (A' diag(h) A) x = A'y by sparse LDL', or by the augmented system if it must.
 
+    A row of infinite weight is an equality, A[i] x = y[i]. Such rows must be independent.
+
+    exact      those rows
     scale      1 / sqrt of the gain matrix's diagonal
     condition  an estimate of the condition number of the gain matrix scaled to a unit diagonal
-    reach      a bound on how far x moves for a scaled right-hand side of unit length
     """
 
     def __init__(self, gain: Gain) -> None:
         self.gain = gain
         self.count = 0
-        self.condition = self.reach = np.inf
+        self.condition = np.inf
+        self.exact: Ints = np.zeros(0, int)
         self.ldl: qdldl.Solver | None = None
         self._augmented: AugmentedSystem | None = None
         self._h: Floats | None = None
         self._version = -1
         self._full_rank_rows: Mask | None = None
         self._probe = np.random.default_rng(0).standard_normal(gain.n)
+        self._cg_failed = False
 
     @property
     def ill_conditioned(self) -> bool:
@@ -46,21 +54,37 @@ class Factor:
     def update(self, h: Floats, stale: bool = False) -> None:
         """Factor for these weights. With `stale`, a factor of A's earlier values will do."""
         gain = self.gain
-        current = self._version == gain.version or (stale and not self.ill_conditioned)
+        stale = stale and not self.ill_conditioned and not len(self.exact)
+        current = stale or self._version == gain.version
         if current and self._h is not None and same_values(self._h, h):
             return
         self._h = self._augmented = None
         self.count += 1
-        values = gain.values(h).copy()
+        self.exact = np.flatnonzero(h == np.inf)
+        finite = self._with_penalties(h) if len(self.exact) else h
+        values = gain.values(finite).copy()
         diagonal = values[gain.diagonal_at]
         self.scale = np.sqrt(reciprocal(diagonal))
-        self.condition = self.reach = np.inf
-        if diagonal.min() > 0:
+        self.condition = np.inf
+        if diagonal.min() > 0 and not (self._cg_failed and len(self.exact)):
             values[gain.diagonal_at] = diagonal * (1 + 1e-15)  # an exactly zero pivot stops qdldl
-            self._factor(values, h)
+            self._factor(values, finite)
         if not self.condition < ILL_CONDITIONED:
             self._augment(h)
         self._h, self._version = h, gain.version
+        if len(self.exact) and self.count == 1:  # to learn early whether they are nearly dependent
+            self.inverse_times(self._probe / self.scale)
+
+    def _with_penalties(self, h: Floats) -> Floats:
+        finite = np.where(h == np.inf, 0.0, h)
+        diagonal = self.gain.diagonal(finite)
+        usual = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0
+        self._C = self.gain.A[self.exact]
+        self._Ct, squares = self._C.T, with_values(self._C, self._C.data**2)
+        along = squares @ np.where(diagonal > 0, diagonal, usual)
+        self._penalty = _STIFFER * along * reciprocal(squares @ np.ones(self.gain.n)) ** 2
+        finite[self.exact] = self._penalty
+        return finite
 
     def _factor(self, values: Floats, h: Floats) -> None:
         matrix = with_values(self.gain.pattern, values)
@@ -78,7 +102,6 @@ class Factor:
         energy = fit @ (h * fit)
         if not abs(energy - rhs @ response) < 0.1 * energy:
             return
-        self.reach = 10 * np.abs(response).max()
         response /= self.scale
         self.condition = np.sqrt(response @ response)
         if self.condition > 1e8:  # close enough to the limit for a second inverse iteration
@@ -96,17 +119,65 @@ class Factor:
             self._augmented = AugmentedSystem(self.gain.A, h)
         except RuntimeError:
             raise SolverError("The weighted rows are too ill-conditioned to factor.") from None
-        self.reach = np.inf
+        self.condition = np.inf
 
     def solve(self, y: Floats) -> Floats:
         """x of G x = A'y."""
-        if self._augmented is not None:
-            return self._augmented.solve(y)
-        return self.inverse_times(self.gain.At @ y)
+        return self.solve_with_multipliers(y)[0]
+
+    def fit(self, r: Floats) -> Floats:
+        """The x for which A x is nearest to r."""
+        assert self._h is not None
+        return self.solve(np.where(self._h == np.inf, 1.0, self._h) * r)
 
     def inverse_times(self, g: Floats) -> Floats:
-        """x of G x = g."""
-        if self._augmented is not None:
-            return self._augmented.solve(np.zeros(self.gain.A.shape[0]), g)
+        """x of G x = g, with every equality's row at zero."""
+        return self.solve_with_multipliers(np.zeros(self.gain.A.shape[0]), g)[0]
+
+    def solve_with_multipliers(self, y: Floats, g: Floats | None = None) -> tuple[Floats, Floats]:
+        """x and the equalities' multipliers, of G x + C' multipliers = A'y + g."""
+        if self._augmented is None:
+            assert self.ldl is not None and self._h is not None
+            if not len(self.exact):
+                return self.ldl.solve(self._right_side(y, g)), _NONE
+            if (found := self._by_conjugate_gradients(y, g)) is not None:
+                return found
+            self._cg_failed = True
+            self._augment(self._h)
+        assert self._augmented is not None
+        x, slopes = self._augmented.solve(y, 0.0 if g is None else g)
+        return x, -slopes[self.exact]
+
+    def _right_side(self, y: Floats, g: Floats | None) -> Floats:
+        return self.gain.At @ y if g is None else self.gain.At @ y + g
+
+    def _by_conjugate_gradients(self, y: Floats, g: Floats | None) -> tuple[Floats, Floats] | None:
+        """From the penalised fit, find the multipliers that close its gaps down to rounding."""
         assert self.ldl is not None
-        return self.ldl.solve(g)
+        C, penalty, target, pull = self._C, self._penalty, y[self.exact], y.copy()
+        pull[self.exact] *= penalty
+        x = self.ldl.solve(self._right_side(pull, g))
+        size = with_values(C, np.abs(C.data)) @ np.abs(x) + np.abs(target)
+        enough, gap = 1e-28 * (penalty @ size**2), target - C @ x
+        multipliers, direction, misfit = np.zeros(len(gap)), penalty * gap, penalty @ gap**2
+        for _ in range(_CG_STEPS):
+            if misfit <= enough:
+                gap = target - C @ x
+                return (x, multipliers) if penalty @ gap**2 <= 1e4 * enough else None
+            move = self.ldl.solve(self._Ct @ direction)
+            change = C @ move
+            if not (curvature := direction @ change) > 0:
+                break
+            length = misfit / curvature
+            x, gap = x + length * move, gap - length * change
+            multipliers = multipliers - length * direction
+            last, misfit = misfit, penalty @ gap**2
+            direction = penalty * gap + misfit / last * direction
+        return None
+
+    def errors(self, count: int) -> Floats:
+        """So many draws of the fit's error, one a row, from seeded noise of unit variance."""
+        assert self._h is not None
+        root = np.sqrt(np.where(self._h == np.inf, 0.0, self._h))
+        noise = np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (count, len(root)))
+        return np.array([self.solve(root * each) for each in noise])

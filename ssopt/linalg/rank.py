@@ -56,6 +56,16 @@ def pinned_columns(A: Sparse, free: Mask) -> Ints:
     return completing_rows(A, free, sp.eye_array(A.shape[1], format="csr"))
 
 
+def independent_rows(C: Sparse) -> Mask:
+    """As many of the rows as are linearly independent."""
+    kept = row_norms(C) > 0
+    if np.bincount(C.indices).max(initial=0) > 1:  # bounds, for one, share no unknown
+        columns = compact(C.T.tocsr())
+        if (free := free_columns(columns)).any():
+            kept[pinned_columns(columns, free)] = False
+    return kept
+
+
 def with_pins(A: Sparse, free: Mask) -> Sparse:
     """A with a row for each pinned column, so that its rank is full."""
     if not free.any():

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import qdldl
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
 
 from ssopt.arrays import Floats, Sparse, entry_rows, with_values
-from ssopt.errors import SolverError
 from ssopt.linalg.factor import Factor
+from ssopt.linalg.fronts import frontal_variances
 from ssopt.linalg.gain import Gain
 
-_DENSE_ENTRIES = 5_000_000
+# Beyond this condition number, the inverse keeps fewer than six digits.
+_SQUARED_AT_MOST = 1e10
 _CHUNK = 20_000
 
 
@@ -27,24 +27,11 @@ def fit_variances(factor: Factor, h: Floats, rows: slice) -> Floats:
     """a G^-1 a' for these rows a of the factored matrix. A row with h = 0 only asks."""
     gain = factor.gain
     B = gain.A[rows]
-    if factor.condition > 1e10 and gain.A.shape[0] * gain.n <= _DENSE_ENTRIES:
-        return _by_qr(gain.A, h, B)
-    if factor.ill_conditioned:
-        raise SolverError(
-            "The gain matrix is too ill-conditioned to give variances. Look for sigmas far "
-            "smaller than the rest; zero_injection states exact conditions without them."
-        )
+    if len(factor.exact) or factor.condition > _SQUARED_AT_MOST:
+        return frontal_variances(gain.A, h, gain.pattern, B)
     Z = _selected_inverse(factor.ldl, gain.pattern)
     chunks = (B[first : first + _CHUNK] for first in range(0, B.shape[0], _CHUNK))
     return np.concatenate([(chunk @ Z).multiply(chunk).sum(axis=1) for chunk in chunks])
-
-
-def _by_qr(A: Sparse, h: Floats, B: Sparse) -> Floats:
-    weighted = np.sqrt(h)[:, None] * A.toarray()
-    weighted = weighted[np.argsort(-np.abs(weighted).max(axis=1))]
-    R, columns = scipy.linalg.qr(weighted, mode="r", pivoting=True)
-    half = scipy.linalg.solve_triangular(R[: A.shape[1]], B.toarray()[:, columns].T, trans="T")
-    return np.asarray((half**2).sum(axis=0))
 
 
 def _selected_inverse(ldl: qdldl.Solver, pattern: sp.csc_array) -> Sparse:
@@ -97,4 +84,4 @@ def _selected_inverse(ldl: qdldl.Solver, pattern: sp.csc_array) -> Sparse:
     strict = sp.csr_array((lower, indices, indptr), shape=(n, n))
     values = np.asarray(strict[np.minimum(i, j), np.maximum(i, j)]).ravel()
     half = with_values(pattern, np.where(i == j, diagonal[i] / 2, values))
-    return (half + half.T).tocsr()
+    return half + half.T.tocsr()

@@ -1,7 +1,7 @@
 """Our own ADMM: equations (22) to (24) of Chen (2017), with room for robust losses.
 
-Write r = b - A x for a term's rows and r = -C x for the constraints'. Quadratic rows stay in the
-x-update. Every other row gets a copy e of its r, and a scaled dual u:
+Write r = b - A x for a term's rows and r = -C x for the constraints'. Quadratic rows and
+equalities stay in the x-update. Every other row gets a copy e of its r, and a scaled dual u:
 
     x <- argmin  sum(w r^2) / 2 over quadratic rows  +  sum(rho (r - e + u)^2) / 2 over the rest
     e <- prox(r + u)
@@ -12,7 +12,7 @@ On a constraint prox clips to the limits, and the paper's slack is tau = upper +
 
 import numpy as np
 
-from ssopt.arrays import Floats, as_count, as_positive
+from ssopt.arrays import Floats, as_count, as_positive, shrink
 from ssopt.errors import SolverError
 from ssopt.formulation.losses import Absolute, Huber, Quadratic
 from ssopt.formulation.program import Program
@@ -53,8 +53,9 @@ class ADMM(SystemSolver):
         m, factor = system.m, system.factor
         kink = system.kinks()
         absolute, a = 1.0 * (kink == 0), np.where(kink == 0, 1.0, kink)
-        split = system.stack(1.0 * (np.isfinite(a) & (system.w > 0)), 1.0) > 0
-        scale, b = system.stack(system.w, system.stiffness), system.stack(system.b)
+        split = system.stack(1.0 * (np.isfinite(a) & (system.w > 0)), 1.0 * ~system.equal) > 0
+        exact, b = system.weights == np.inf, system.stack(system.b)
+        scale = system.stack(system.w, np.where(system.equal, system.exact, system.stiffness))
         units = system.stack(np.ones(m), np.sqrt(system.stiffness))
 
         x, dual, gain = self._warm or (np.zeros(system.n), np.zeros(len(b)), np.ones(len(b)))
@@ -64,38 +65,38 @@ class ADMM(SystemSolver):
             x, dual, gain = system.rough_optimum(), np.zeros(len(b)), np.ones(len(b))
         self._warm = None
         r = b - system.A @ x
-        rounding = 2e-15 * np.abs(x).max() / system.column_scale.min()
-        size = min(1.0, max(np.abs(r[:m]).mean(), 1e3 * rounding)) or 1.0
+        rounding, size = system.rounding(x) / 5, system.noise(np.abs(r[:m]).mean())
         base = self._rho * system.stack(np.where(absolute, 1 / size, 1.0), 1.0)
 
         def prox(v: Floats, rho: Floats) -> Floats:
             # Huber's and the absolute loss both pull by at most a / rho.
             pull = np.clip(v[:m] / (1 + rho[:m] * (1 - absolute)), -a / rho[:m], a / rho[:m])
             e = system.stack(v[:m] - pull, np.clip(v[m:], -system.upper, -system.lower))
-            return np.where(split, e, 0.0)
+            return np.where(split | exact, e, 0.0)
 
         rho, history, review = base * gain, [], 10
         u = dual / rho * split
         e = prox(r + u, rho)
         h = scale * np.where(split, rho, 1.0)
         for iteration in range(1, self._max_iterations + 1):
-            factor.update(h)
-            x = x + factor.solve(h * (r - e + u))  # solved for the change, to lose no digits
+            factor.update(np.where(exact, np.inf, h))
+            # It is solved for the change, to lose no digits.
+            step, reactions = factor.solve_with_multipliers(h * (r - e + u))
+            x = x + step
             r = b - system.A @ x
             before, e = e, prox(r + u, rho)
             gap = (r - e) * split
             u = u + gap
 
-            primal = np.abs(gap * units).max()  # (23)
-            dual_residual = np.abs(
-                system.column_scale * (system.At @ (h * (e - before)))
-            ).max()  # (24)
+            primal = np.abs(shrink(gap, rounding) * units).max()  # (23)
+            drift = system.At @ (h * shrink(e - before, rounding))
+            dual_residual = np.abs(system.column_scale * drift).max()  # (24)
             if self._history:
                 history.append({"primal": primal, "dual": dual_residual})
-            enough = self._tolerance * size + rounding
-            if primal <= enough and dual_residual <= enough + rounding * rho[:m].max():
-                self._warm = x, rho * u, gain
-                return Solution(x, iteration, -(h * u)[m:], (h * u)[:m], history)
+            if max(primal, dual_residual) <= self._tolerance * size:
+                self._warm, y = (x, rho * u, gain), h * u
+                y[exact] = -reactions
+                return Solution(x, iteration, -y[m:], y[:m], history)
 
             if self._adapt and iteration == review:
                 review += 10 + iteration // 10  # ever rarer, so that plain ADMM has the last word

@@ -34,6 +34,7 @@ class Extended:
 
     objective: float
     violation: float
+    feasible: bool
     shift: Floats
 
 
@@ -46,6 +47,8 @@ class Solver:
 
     name = "custom"
     _allows_rank_deficiency = False
+    # Whether equalities cost it no accuracy. If they do, the worst are eliminated before it runs.
+    _holds_equalities = True
     _system: System | None = None
 
     def refusal(self, program: Program) -> str | None:

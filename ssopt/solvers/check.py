@@ -1,170 +1,161 @@
 """Whether an answer is optimal, judged from the program and never from the solver's word.
 
-A solver may offer duals, but they are first clipped to what the residuals allow, so wrong ones
-can only fail a good answer, never pass a bad one.
+Every limit is in sigmas, or in the estimate's own standard deviations. None grows with the answer.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from ssopt.arrays import Floats, scale_rows
-from ssopt.formulation.losses import Chebyshev, Huber, Quadratic
+from ssopt.arrays import Floats, Mask, shrink
+from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
-from ssopt.linalg.augmented import reciprocal, row_norms
+from ssopt.linalg.augmented import reciprocal
 from ssopt.solvers.base import Solution
+from ssopt.solvers.duals import Duals
 from ssopt.solvers.system import System
 
 OPTIMALITY = 1e-5  # in sigmas
 NEAR = 1e-4  # within this many sigmas of a kink or a limit counts as on it
-DISTANCE = 1e-6  # relative to the largest unknown
-VIOLATION = 1e-8  # relative to the largest unknown
-_ROUNDING = 1e-14
+DISTANCE = 1e-3  # from the optimum, in standard deviations of any function of the unknowns
+# Where that may be far (an ill-conditioned problem, or sigmas that overstate the noise), each
+# unknown must also be right to this share of its own value.
+_DIGITS, _SOUND = 1e-6, 1e9
+# A constraint may be off by so many sigmas, and by 1e-8 of its own terms: so many roundings.
+VIOLATION, _BEYOND_ROUNDING = 1e-7, 1e6
 
 
 @dataclass(frozen=True, slots=True)
 class Check:
-    """What the check measured. `fault` is None if the answer passed."""
+    """What the check measured. `fault` is None if the answer passed.
+
+    Among the constraints, `exact` marks independent equalities and `binding` the inequalities
+    that are at a limit.
+    """
 
     objective: float
     violation: float
     optimality: float
     fault: str | None = None
+    exact: Mask | None = None
+    binding: Mask | None = None
 
 
 def check(
     system: System, program: Program, solution: Solution, full_rank: bool, stale: bool = False
 ) -> Check:
     """Optimality is the Lagrangian's largest derivative, per sigma of residual that x moves."""
-    x = solution.x
-    size = np.abs(x).max()
-    if not np.isfinite(size):
-        return Check(np.nan, np.nan, np.nan, "the answer is not finite")
     if (extended := solution._extended) is not None:
-        fault = "a constraint is broken" if extended.violation > 1e-5 * max(1.0, size) else None
+        fault = None if extended.feasible else "a constraint is broken"
         return Check(extended.objective, extended.violation, np.nan, fault)
-
     system.load(program)
+    answer = _Answer(system, program, solution, full_rank, stale)
+    verdict = answer.judged(None)
+    if verdict.fault is None:
+        return verdict
+    # Rounding error grows with x, but only an x that the readings call for may excuse it.
     if full_rank:
-        system.factor.update(system.weights, stale)
-        scale = system.factor.scale
+        justified = np.abs(system.factor.fit(system.targets))
     else:
-        scale = np.sqrt(reciprocal(system.gain.diagonal(system.weights)))
-    r, c = system.evaluate(x)
-    rounding = _ROUNDING * size / scale.min()
-    smooth = system.quadratic or all(type(t.loss) in (Quadratic, Huber) for t in program.terms)
-
-    if system.quadratic:
-        slopes = system.weigh(r)
-        objective = float(slopes @ r) / 2
-    else:
-        parts = zip(program.terms, system.slices, strict=True)
-        objective = sum(term.loss._cost(r[rows], term.weights) for term, rows in parts)
-        a = system.thresholds()
-        slopes = system.weigh(np.clip(r, -a, a))
-    violation, binding = 0.0, False
-    if system.constrained:
-        outside = np.maximum(system.lower - c, c - system.upper)
-        violation = max(0.0, float(outside.max()))
-        room = NEAR / np.sqrt(system.stiffness)
-        binding = bool((outside >= -room).any())
-        if violation > 0:
-            allowed = VIOLATION * size * row_norms(system.A)[system.m :] + 1e-5 * room
-            if (outside > allowed).any():
-                return Check(
-                    objective, violation, np.nan, f"a constraint is off by {violation:.1e}"
-                )
-
-    if smooth and not binding:
-        candidates = iter([system.stack(slopes)])
-    else:
-        candidates = _Duals(system, program, r, c, rounding).candidates(solution, scale, smooth)
-    for y in candidates:
-        scaled = scale * (system.At @ y)
-        optimality = float(np.abs(scaled).max())
-        strength = np.sqrt(y[: system.m] @ y[: system.m] / system.m)
-        fault = None
-        if not optimality <= OPTIMALITY * max(1.0, strength) + rounding:
-            fault = f"its optimality residual is {optimality:.1e}"
-        elif smooth and full_rank:
-            # Where the problem is ill-conditioned, a tiny gradient can hide a large error.
-            limit = DISTANCE * size + 1e-10 * strength * scale.max()
-            factor, length = system.factor, np.sqrt(scaled @ scaled)
-            # In a sound problem, a thousandth of the estimate's own standard deviation will do.
-            sound = factor.condition < 1e9 and length * factor.condition**0.5 <= 3e-4 * strength
-            if not (sound or factor.reach * length <= limit):
-                distance = np.abs(factor.solve(y)).max()
-                if not distance <= (10 * limit if factor.ill_conditioned else limit):
-                    fault = f"it is about {distance:.1e} from the optimum"
-        if fault is None:
-            break
-    return Check(objective, violation, optimality, fault)
+        justified = system.column_scale * np.linalg.norm(system.b)
+    return answer.judged(system.rounding(np.minimum(np.abs(solution.x), 10 * justified)))
 
 
-class _Duals:
-    """The range that each row's dual may take at this x: a slope, or minus a multiplier."""
-
+class _Answer:
     def __init__(
-        self, system: System, program: Program, r: Floats, c: Floats, rounding: float
+        self, system: System, program: Program, solution: Solution, full_rank: bool, stale: bool
     ) -> None:
-        self.system = system
-        radius = NEAR * min(1.0, np.abs(r[system.w > 0]).mean()) + rounding
-        a = system.thresholds()
-        low, high = np.clip(r, -a, a), np.clip(r, -a, a)
-        # For a Chebyshev term, share . y must be 1: its slope is shared among the largest rows.
-        self.shares: list[Floats] = []
-        for term, rows in zip(program.terms, system.slices, strict=True):
-            if type(term.loss) is Chebyshev:
-                sizes = term.weights * np.abs(r[rows])
-                largest = (sizes >= sizes.max() - radius) & (term.weights > 0)
-                sign = np.sign(r[rows]) * largest
-                low[rows], high[rows] = np.minimum(sign, 0), np.maximum(sign, 0)
-                share = np.zeros(system.m)
-                share[rows] = sign * reciprocal(term.weights)
-                if sizes.max() > radius:
-                    self.shares.append(system.stack(share))
-            elif type(term.loss) not in (Quadratic, Huber):
-                low[rows], high[rows] = term.loss._slopes(r[rows], radius)
-        room = NEAR / np.sqrt(system.stiffness)
-        low, high = system.w * np.minimum(low, high), system.w * np.maximum(low, high)
-        self.low = system.stack(low, np.where(c >= system.upper - room, -np.inf, 0))
-        self.high = system.stack(high, np.where(c <= system.lower + room, np.inf, 0))
+        self.system, self.program, self.solution = system, program, solution
+        self.factored = full_rank
+        if full_rank:
+            system.factor.update(system.weights, stale)
+            self.scale = system.factor.scale
+        else:
+            self.scale = np.sqrt(reciprocal(system.gain.diagonal(system.penalised)))
+        self.r, self.c = r, _ = system.evaluate(solution.x)
+        self.curved = [type(term.loss) in (Quadratic, Huber) for term in program.terms]
+        if system.quadratic:
+            self.slopes = system.weigh(r)
+            self.objective = float(self.slopes @ r) / 2
+            self.typical = (2 * self.objective / system.m) ** 0.5
+        else:
+            parts = zip(program.terms, system.slices, strict=True)
+            self.objective = sum(term.loss._cost(r[rows], term.weights) for term, rows in parts)
+            a = system.thresholds()
+            self.slopes = system.weigh(np.clip(r, -a, a))
+            self.typical = float(np.abs(r[system.w > 0]).mean())
+        self.noise = system.noise(self.typical)
 
-    def candidates(self, solution: Solution, scale: Floats, smooth: bool) -> Iterator[Floats]:
-        """The solver's duals, if it gave them; then the best that there are."""
-        system, slopes, multipliers = self.system, solution.slopes, solution.multipliers
-        if (smooth or slopes is not None) and (multipliers is not None or not system.constrained):
-            y = system.stack(
-                np.zeros(system.m) if slopes is None else slopes,
-                0.0 if multipliers is None else -multipliers,
-            )
-            y = np.clip(y, self.low, self.high)
-            if all(abs(share @ y - 1) < 1e-6 for share in self.shares):
-                yield y
-        yield self._best(scale)
+    def judged(self, rounding: Floats | None) -> Check:
+        """Most answers pass at a first look, which allows for no rounding and seeks no duals."""
+        system, m, c, smooth = self.system, self.system.m, self.c, all(self.curved)
+        violation, binding, at_lower, at_upper = 0.0, None, system.equal, system.equal
+        if system.constrained:
+            lost = 0.0 if rounding is None else rounding[m:]
+            sigma, outside = system.stiffness**-0.5, np.maximum(system.lower - c, c - system.upper)
+            violation = max(0.0, float(outside.max()))
+            allowed = VIOLATION * self.noise * sigma + _BEYOND_ROUNDING * lost
+            if violation and (outside > allowed).any():
+                fault = f"a constraint is off by {violation:.1e}"
+                return Check(self.objective, violation, np.nan, fault)
+            room = NEAR * self.noise * sigma + lost
+            at_lower = (c <= system.lower + room) | system.equal
+            at_upper = (c >= system.upper - room) | system.equal
+            binding = (at_lower | at_upper) & ~system.equal
 
-    def _best(self, scale: Floats) -> Floats:
-        """The duals that make the gradient smallest, by a linear program over the undecided."""
-        from scipy.optimize import linprog
+        if smooth and (binding is None or not binding.any()) and (self.factored or binding is None):
+            candidates = iter([system.stack(self.slopes)])
+        else:
+            radius = NEAR * self.noise + (np.zeros(m) if rounding is None else rounding[:m])
+            duals = Duals(system, self.program, self.r, radius, at_lower, at_upper)
+            if rounding is None:
+                candidates = duals.offered(self.solution, smooth)
+            else:
+                candidates = duals.candidates(self.solution, smooth, self.scale)
+        optimality, fault = np.nan, "no multipliers prove it optimal"
+        for y in candidates:
+            optimality, found = self._stationarity(y, rounding)
+            if found is None:
+                return Check(self.objective, violation, optimality, None, system.exact, binding)
+            fault = found
+        return Check(self.objective, violation, optimality, fault)
 
-        system, n = self.system, self.system.n
-        free = np.flatnonzero(self.high > self.low)
-        y = np.where(self.high > self.low, 0.0, self.low)
-        units = system.stack(np.ones(system.m), np.sqrt(system.stiffness))[free]
-        rows = [(scale_rows(system.A[free], units) @ sp.diags_array(scale)).T]
-        rows += [sp.csr_array(share[free][None]) for share in self.shares]
-        slack = sp.eye_array(n + len(self.shares), n)
-        limits = np.column_stack([self.low[free] / units, self.high[free] / units])
-        result = linprog(
-            np.r_[np.zeros(len(free)), np.ones(2 * n)],
-            A_eq=sp.hstack([sp.vstack(rows), slack, -slack]),
-            b_eq=np.r_[-scale * (system.At @ y), np.ones(len(self.shares))],
-            bounds=np.vstack([limits, np.tile([0, np.inf], (2 * n, 1))]),
-            options={"primal_feasibility_tolerance": 1e-9},
-        )
-        if result.x is None:
-            return np.full(len(y), np.nan)
-        y[free] = result.x[: len(free)] * units
-        return np.clip(y, self.low, self.high)
+    def _stationarity(self, y: Floats, rounding: Floats | None) -> tuple[float, str | None]:
+        """The largest scaled derivative with these duals, and what is wrong, if anything.
+
+        Where the problem is ill-conditioned, a tiny derivative can hide a long Newton step.
+        """
+        system, factor, m, smooth = self.system, self.system.factor, self.system.m, all(self.curved)
+        # A straight loss has slopes of one, however small the residuals are.
+        unit = self.noise if smooth else 1.0
+        flat, limit = OPTIMALITY * min(1.0, 1e3 * unit), DISTANCE * unit
+        share = DISTANCE if factor.condition < _SOUND else _DIGITS
+        enough = share * min(1.0, self.typical) if smooth else limit
+        if not self.factored or (rounding is None and not len(factor.exact)):
+            gradient = np.abs(self.scale * (system.At @ y))
+            lost = 0.0 if rounding is None else float(np.linalg.norm(rounding[:m]))
+            optimality = max(0.0, float(gradient.max()) - lost)
+            if not optimality <= flat:
+                return optimality, f"its optimality residual is {optimality:.1e}"
+            if not self.factored or 3 * np.sqrt(factor.condition * (gradient @ gradient)) <= enough:
+                return optimality, None
+
+        if len(factor.exact):  # the step finds their multipliers, and closes their gaps
+            gaps = shrink(system.lower - self.c, 0.0 if rounding is None else rounding[m:])
+            y = system.stack(y[:m], np.where(system.exact, gaps, y[m:] * ~system.equal))
+        step = factor.solve(y)
+        moved = (system.A @ step)[:m]
+        if rounding is not None:
+            lengths = [rows.stop - rows.start for rows in system.slices]
+            moved = shrink(moved, rounding[:m] * np.repeat(self.curved, lengths))
+        slopes = system.weigh(moved)
+        optimality = float(np.abs(self.scale * (system.At @ system.stack(slopes))).max())
+        distance = np.sqrt(slopes @ moved)
+        if not optimality <= flat:
+            return optimality, f"its optimality residual is {optimality:.1e}"
+        if not distance <= limit:
+            return optimality, f"it is about {distance:.1e} standard deviations from the optimum"
+        off = np.abs(step) > _DIGITS * np.abs(self.solution.x) + limit * self.scale
+        if distance > enough and off.any():
+            return optimality, f"it is about {np.abs(step[off]).max():.1e} from the optimum"
+        return optimality, None

@@ -1,6 +1,7 @@
 """The program's cvxpy statement, handed to Clarabel or to any installed solver."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, scale_rows, with_values
+from ssopt.arrays import Floats, Mask, scale_rows, with_values
 from ssopt.errors import InputError, SolverError, unknown
 from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
@@ -16,6 +17,7 @@ from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import ILL_CONDITIONED
 from ssopt.solvers.base import Extended, Solution
 from ssopt.solvers.multipliers import LeastSquaresSolver
+from ssopt.solvers.osqp import SIGNAL_LOCK
 from ssopt.solvers.system import System
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ _TIGHTER: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 _PARAMETER_ROWS = 2000
+# An interior point cannot bear a limit further off than this many sigmas, so it waits its turn.
+_FAR = 1e5
 _LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
 
 
@@ -44,8 +48,17 @@ def _value(expression: "cp.Expression") -> Floats:
     return np.asarray(expression.value)
 
 
+def _holds(constraint: "cp.Constraint") -> bool:
+    """Whether it is met, each entry to its own size."""
+    off, sizes = constraint.violation(), [np.abs(side.value) for side in constraint.args]
+    own = (size if np.shape(size) == np.shape(off) else size.max() for size in sizes)
+    return bool(np.all(off <= 1e-5 * (1 + sum(own))))
+
+
 class CVXPY(LeastSquaresSolver):
     """Any convex program, extensions included. `options` go to `Problem.solve`."""
+
+    _holds_equalities = False
 
     def __init__(self, solver: str = "CLARABEL", **options: Any) -> None:
         self._solver = solver.upper()
@@ -84,29 +97,36 @@ class CVXPY(LeastSquaresSolver):
     def _solve_near(self, program: Program, origin: Floats, reach: float) -> Solution:
         """Pull far outliers in to `reach`, lest their cost drown the solver's tolerance.
 
-        That changes no slope, and so no optimum, as long as they stay outliers.
+        That changes no slope, and so no optimum, as long as they stay outliers. Far limits are
+        left out until one is broken.
         """
         system = self._system
         kinks = system.kinks() if program.extension is None else np.inf
+        units, far = np.sqrt(system.stiffness), _FAR if program.extension is None else _FAR**2
         while True:
             r, c = system.evaluate(origin)
             near = np.clip(r, -kinks - reach, kinks + reach)
-            solution = self._solve(program, origin, near, c)
-            left = (system.evaluate(solution.x)[0] - r + near) * np.sign(r)
-            if not ((near != r) & (left < kinks + 0.1 * reach)).any():
+            low, high = (system.lower - c) * units, (system.upper - c) * units
+            dropped = ~system.equal & np.array([low < -far, high > far])
+            room = np.where(dropped, [[-np.inf], [np.inf]], [low, high])
+            solution = self._solve(program, origin, near, room)
+            left, c = system.evaluate(solution.x)
+            inside = (near != r) & ((left - r + near) * np.sign(r) < kinks + 0.1 * reach)
+            if not inside.any() and not (dropped & [c < system.lower, c > system.upper]).any():
                 return solution
-            origin, reach = solution.x, 30 * reach
+            origin, reach, far = solution.x, 30 * reach, 30 * far
 
-    def _solve(self, program: Program, origin: Floats, r: Floats, c: Floats) -> Solution:
+    def _solve(self, program: Program, origin: Floats, r: Floats, room: Floats) -> Solution:
+        """`room` has the lower and the upper limit of each constraint's change, in sigmas."""
         system, stated = self._system, self._stated
         # Only right-hand sides may be Parameters: a matrix or weights compile in quadratic memory.
         # Even those do with an elementwise quadratic atom such as huber, so large ones go without.
         affordable = system.quadratic or system.m <= _PARAMETER_ROWS
-        repeated = affordable and stated is not None and stated.holds(system)
+        repeated = affordable and stated is not None and stated.holds(system, room)
         if stated is None or not (repeated and stated.parametrised):
-            stated = self._stated = _Stated(system, program, origin, r, c, repeated)
+            stated = self._stated = _Stated(system, program, origin, r, room, repeated)
         else:
-            stated.assign(system, r, c)
+            stated.assign(system, r, room)
         delicate = system.factor.ill_conditioned and self._solver == "CLARABEL"
         self._run(stated.problem, **{"static_regularization_constant": 1e-12} if delicate else {})
         x = origin + stated.scale * _value(stated.step)
@@ -115,9 +135,11 @@ class CVXPY(LeastSquaresSolver):
         if program.extension is None:
             return solution
         parts, first = stated.statement, program.terms[0]
-        broken = [np.max(constraint.violation()) for constraint in stated.problem.constraints]
+        constraints = stated.problem.constraints
+        violation = max((np.max(each.violation()) for each in constraints), default=0.0)
         shift = _value(parts.residuals[first.name]) - first.residual(x)
-        extended = Extended(float(stated.problem.objective.value), max(broken, default=0.0), shift)
+        objective = float(stated.problem.objective.value)
+        extended = Extended(objective, violation, all(map(_holds, constraints)), shift)
         variables = {name: _value(variable) for name, variable in parts._variables.items()}
         return replace(solution, variables=variables, _extended=extended)
 
@@ -129,7 +151,7 @@ class CVXPY(LeastSquaresSolver):
             and self._system.factor.condition < ILL_CONDITIONED
         )
 
-    def _least_squares(self, h: Floats, y: Floats) -> Floats:
+    def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         """`sum_squares` costs cvxpy a variable and an equality a reading; this form has none."""
         import cvxpy as cp
 
@@ -142,7 +164,7 @@ class CVXPY(LeastSquaresSolver):
         problem = cp.Problem(cp.Minimize(cost))
         # Clarabel's usual regularisation would swamp a weakly determined direction.
         self._run(problem, static_regularization_constant=1e-15, equilibrate_enable=False)
-        return size * scale * _value(step)
+        return size * scale * _value(step), np.zeros(0)
 
     def _run(self, problem: "cp.Problem", **defaults: Any) -> None:
         import cvxpy as cp
@@ -150,8 +172,9 @@ class CVXPY(LeastSquaresSolver):
         extended = self._system.program is not None and self._system.program.extension is not None
         # An extended program has no check but the solver's own, so it must meet that in full.
         options = self._given if extended and self._solver == "CLARABEL" else self._options
+        lock = SIGNAL_LOCK if self._solver in ("OSQP", "SCS") else nullcontext()
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), lock:
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 problem.solve(solver=self._solver, **{"warm_start": False} | defaults | options)
         except cp.SolverError as error:
@@ -177,7 +200,7 @@ class _Stated:
         program: Program,
         origin: Floats,
         r: Floats,
-        c: Floats,
+        room: Floats,
         parametrised: bool,
     ) -> None:
         import cvxpy as cp
@@ -185,13 +208,12 @@ class _Stated:
         from ssopt.formulation.statement import Statement, relation, sides
 
         self.parametrised, self._key = parametrised, self._identity(system)
-        diagonal = system.gain.diagonal(system.weights)
+        self._limited = self._kinds(room)
+        diagonal = system.gain.diagonal(system.penalised)
         self.scale = np.where(diagonal > 0, np.sqrt(reciprocal(diagonal)), system.column_scale)
         self.step = cp.Variable(system.n, name="x")
-        self._sides = [
-            (side, rows) for side, rows in enumerate(sides(system.lower, system.upper)) if len(rows)
-        ]
-        data: list[Any] = self._data(system, r, c)
+        self._sides = [(side, rows) for side, rows in enumerate(sides(*room)) if len(rows)]
+        data: list[Any] = self._data(system, r, room)
         if parametrised:
             data = self._parameters = [cp.Parameter(len(v), value=v) for v in data]
         A = with_values(system.A, system.A.data * self.scale[system.A.indices])
@@ -211,21 +233,24 @@ class _Stated:
         assert system.program is not None
         return system.gain.version, system.w, *(term.loss for term in system.program.terms)
 
-    def holds(self, system: System) -> bool:
+    @staticmethod
+    def _kinds(room: Floats) -> Mask:
+        return np.vstack([np.isfinite(room), room[0] == room[1]])
+
+    def holds(self, system: System, room: Floats) -> bool:
         """Whether only right-hand sides have changed since this was stated."""
         assert system.program is not None
         version, *objects = self._identity(system)
         same = all(a is b for a, b in zip(objects, self._key[1:], strict=True))
+        same = same and np.array_equal(self._kinds(room), self._limited)
         return same and version == self._key[0] and system.program.extension is None
 
-    def _data(self, system: System, r: Floats, c: Floats) -> list[Floats]:
-        units = np.sqrt(system.stiffness)
-        room = [((system.upper if s == 1 else system.lower) - c) * units for s, _ in self._sides]
-        limits = [values[rows] for values, (_, rows) in zip(room, self._sides, strict=True)]
+    def _data(self, system: System, r: Floats, room: Floats) -> list[Floats]:
+        limits = [room[int(side == 1), rows] for side, rows in self._sides]
         return [r[rows] for rows in system.slices] + limits
 
-    def assign(self, system: System, r: Floats, c: Floats) -> None:
-        for parameter, value in zip(self._parameters, self._data(system, r, c), strict=True):
+    def assign(self, system: System, r: Floats, room: Floats) -> None:
+        for parameter, value in zip(self._parameters, self._data(system, r, room), strict=True):
             parameter.value = value
 
     def multipliers(self, system: System) -> Floats | None:

@@ -8,13 +8,14 @@ import scipy.linalg
 from ssopt.arrays import Floats, same_values
 from ssopt.formulation.losses import Quadratic
 from ssopt.formulation.program import Program
+from ssopt.linalg.augmented import equilibrate
 from ssopt.solvers.multipliers import LeastSquaresSolver
 
 _MAX_ENTRIES = 20_000_000
 
 
 class _Dense(LeastSquaresSolver):
-    _kept: tuple[int, Floats, Callable[[Floats], Floats]] | None = None
+    _kept: tuple[int, Floats, Callable[[Floats], tuple[Floats, Floats]]] | None = None
 
     def refusal(self, program: Program) -> str | None:
         rows = sum(len(term.b) for term in program.terms)
@@ -30,11 +31,32 @@ class _Dense(LeastSquaresSolver):
         """A function that minimises |B x - b| for any b."""
         raise NotImplementedError
 
-    def _least_squares(self, h: Floats, y: Floats) -> Floats:
-        gain, root = self._system.gain, np.sqrt(h)
+    def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
+        gain = self._system.gain
         if self._kept is None or self._kept[0] != gain.version or not same_values(self._kept[1], h):
-            self._kept = gain.version, h, self._decompose(root[:, None] * gain.A.toarray())
-        return self._kept[2](np.divide(y, root, out=np.zeros(len(y)), where=root > 0))
+            self._kept = gain.version, h, self._on_null_space(gain.A.toarray(), h)
+        return self._kept[2](y)
+
+    def _on_null_space(self, A: Floats, h: Floats) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """The equalities fix x along their rows, and least squares fixes it across them."""
+        exact = h == np.inf
+        count, root = np.count_nonzero(exact), np.sqrt(h[~exact])
+        B, inverse = root[:, None] * A[~exact], np.divide(1, root, 0 * root, where=root > 0)
+        if not count:
+            fit = self._decompose(B)
+            return lambda y: (fit(inverse * y), np.zeros(0))
+        scale = equilibrate(self._system.A[h > 0])[2]
+        Q, R = scipy.linalg.qr((A[exact] * scale).T)
+        along, across = np.split(scale[:, None] * Q, [count], axis=1)
+        fit = self._decompose(B @ across) if across.size else lambda b: np.zeros(0)
+
+        def solve(y: Floats) -> tuple[Floats, Floats]:
+            x = along @ scipy.linalg.solve_triangular(R[:count], y[exact], trans="T")
+            b = inverse * y[~exact]
+            x += across @ fit(b - B @ x)
+            return x, scipy.linalg.solve_triangular(R[:count], along.T @ (B.T @ (b - B @ x)))
+
+        return solve
 
 
 class QR(_Dense):

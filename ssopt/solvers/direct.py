@@ -9,8 +9,8 @@ class Direct(LeastSquaresSolver):
 
     name = "direct"
 
-    def _least_squares(self, h: Floats, y: Floats) -> Floats:
+    def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         system = self._system
         # The gradient is exact, so an old factor changes the path but not where it ends.
         system.factor.update(h, stale=self._rough and system.quadratic and not system.constrained)
-        return system.factor.solve(y)
+        return system.factor.solve_with_multipliers(y)

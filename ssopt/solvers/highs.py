@@ -18,6 +18,7 @@ from ssopt.errors import InputError, SolverError
 from ssopt.formulation.losses import Absolute, Chebyshev
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
+from ssopt.solvers.system import LastAnswer
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -25,6 +26,9 @@ _OPTIONS: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-8,
     "small_matrix_value": 1e-12,
 }
+# A wild reading or a loose limit is pulled in to this many sigmas. Should it then bind, the check
+# fails the answer, and the solver goes on from there.
+_FAR = 1e13
 
 
 class HiGHS(SystemSolver):
@@ -32,13 +36,17 @@ class HiGHS(SystemSolver):
 
     name = "highs"
     _losses = (Absolute, Chebyshev)
+    _holds_equalities = False
 
     def __init__(self, **options: Any) -> None:
         self._options = options
 
     def prepare(self, program: Program) -> None:
         super().prepare(program)
-        system = self._system
+        self._lay_out(program)
+
+    def _lay_out(self, program: Program) -> None:
+        system, self._kinds = self._system, [type(term.loss) for term in program.terms]
         self._highs = highspy.Highs()
         for name, value in (_OPTIONS | self._options).items():
             if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
@@ -56,17 +64,18 @@ class HiGHS(SystemSolver):
         self._split, self._peak, self._peaks = split[self._row], peak[self._row], len(largest)
         self._all = np.arange(len(self._row), dtype=np.int32)
         self._loaded: tuple[int, Floats] | None = None
-        self._last: Floats | None = None
+        self._last = LastAnswer()
         self._in_matrix: Floats = np.ones(len(self._row))
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
+        if self._kinds != [type(term.loss) for term in program.terms]:
+            self._lay_out(program)
         system, highs = self._system, self._highs
         system.load(program)
         # Costs near one sigma keep HiGHS's tolerances and its perturbation of them meaningful.
-        origin = self._last if start is None else start
+        origin = self._last.near(system) if start is None else start
         if origin is None:
             origin = system.rough_optimum()
-        self._last = None
         r, c = system.evaluate(origin)
         units = np.sqrt(system.stiffness)
         costs = np.r_[
@@ -74,11 +83,13 @@ class HiGHS(SystemSolver):
             system.stack(r, (system.upper - c) * units)[self._row[self._sign < 0]],
         ]
         usable = np.isfinite(costs)
-        size = min(1.0, np.abs(r).mean()) or 1.0
+        size = system.noise(max(np.abs(r).mean(), -costs[self._row >= system.m].min(initial=0)))
         self._load(usable, system.stack(np.ones(system.m), units))
-        highs.changeColsCost(len(costs), self._all, np.where(usable, costs, 0) / size)
+        highs.changeColsCost(len(costs), self._all, np.clip(costs / size, -_FAR, _FAR))
         if "time_limit" in self._options:  # HiGHS counts it from its first run, not from this one
             highs.setOptionValue("time_limit", highs.getRunTime() + self._options["time_limit"])
+        if "threads" in self._options:  # a thread's first run fixes their number otherwise
+            highspy.Highs.resetGlobalScheduler(True)
         highs.run()
         status = highs.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
@@ -93,8 +104,7 @@ class HiGHS(SystemSolver):
         answer = highs.getSolution()
         x = origin - size * system.column_scale * np.array(answer.row_dual[: system.n])
         y = sums(self._row, self._sign * np.array(answer.col_value), system.A.shape[0])
-        if np.abs(x).max() < 1e6:
-            self._last = x
+        self._last.keep(system, x)
         iterations = highs.getInfo().simplex_iteration_count
         return Solution(x, iterations, -y[system.m :] * units, y[: system.m])
 

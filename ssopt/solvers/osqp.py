@@ -1,5 +1,6 @@
 """OSQP, kept alive between frames."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.solvers.base import Solution
 from ssopt.solvers.multipliers import LeastSquaresSolver
+from ssopt.solvers.system import LastAnswer
 
 # The problem is scaled here, since OSQP would do it again at every update of the matrix.
 _COMMON = {"verbose": False, "scaling": 0, "check_dualgap": False, "sigma": 1e-13}
@@ -36,6 +38,10 @@ _CONSTRAINED = _COMMON | {
     "max_iter": 300,
 }
 
+# While it solves, OSQP swaps the process's handler of Ctrl-C for its own, and so does SCS. Two
+# threads that overlap would put back each other's, and the user's would be lost for good.
+SIGNAL_LOCK = threading.Lock()
+
 
 class OSQP(LeastSquaresSolver):
     """The gain form, solved for the change from the last answer. `settings` are OSQP's own.
@@ -45,26 +51,23 @@ class OSQP(LeastSquaresSolver):
     """
 
     name = "osqp"
-    _polishing = _crawls = False
+    _polishing = _crawls = _holds_equalities = False
 
     def __init__(self, **settings: Any) -> None:
         self._settings = settings
 
     def prepare(self, program: Program) -> None:
         super().prepare(program)
-        self._last: Floats | None = None
+        self._last = LastAnswer()
         self._free = _Instance(self._system.gain.pattern, None, _FREE | self._settings)
         self._constrained: _Instance | None = None
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
         self._system.load(program)
         if start is None and self._system.quadratic:
-            start = self._last
-        self._last = None
+            start = self._last.near(self._system)
         solution = super().solve(program, start)
-        # After a wild answer, the change from it would be mostly rounding error.
-        if np.abs(solution.x).max() < 1e6:
-            self._last = solution.x
+        self._last.keep(self._system, solution.x)
         return solution
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
@@ -74,9 +77,9 @@ class OSQP(LeastSquaresSolver):
         finally:
             self._polishing = False
 
-    def _least_squares(self, h: Floats, y: Floats) -> Floats:
+    def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         P, scale = self._system.gain.scaled(h)
-        return scale * self._free.solve(P.data, -scale * (self._system.At @ y)).x
+        return scale * self._free.solve(P.data, -scale * (self._system.At @ y)).x, np.zeros(0)
 
     def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
         system = self._system
@@ -84,9 +87,9 @@ class OSQP(LeastSquaresSolver):
             return super()._step(h, y, c)
         lower, upper = system.lower - c, system.upper - c
         # Equalities also go into the cost. That leaves the optimum where it is, and P definite.
-        penalty = system.weights[system.m :]
+        penalty = system.penalised[system.m :]
         P, self._scale = system.gain.scaled(
-            system.weights if h is system.w else system.stack(h, penalty)
+            system.penalised if h is system.w else system.stack(h, penalty)
         )
         self._P = P.data
         if not system.constrained:
@@ -157,7 +160,8 @@ class _Instance:
                 changed["Ax"] = Ax
             self._osqp.update(q=q, **limits, **changed)
         self._Px, self._Ax = Px, Ax
-        result = self._osqp.solve(raise_error=False)
+        with SIGNAL_LOCK:
+            result = self._osqp.solve(raise_error=False)
         # At the iteration limit the point goes on to the check, which refines or rejects it.
         status = osqp.SolverStatus
         usable = (status.OSQP_SOLVED, status.OSQP_SOLVED_INACCURATE, status.OSQP_MAX_ITER_REACHED)

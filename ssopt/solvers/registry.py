@@ -22,6 +22,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "qr": QR,
     "svd": SVD,
 }
+BUILT_IN = frozenset(SOLVERS.values())
 
 
 def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) -> Solver:

@@ -11,12 +11,15 @@ from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
-from ssopt.solvers.registry import alternatives
+from ssopt.solvers.null_space import Reduction
+from ssopt.solvers.registry import BUILT_IN, alternatives
 from ssopt.solvers.system import System
 
 _REFINEMENTS = 4
 # Prepared solvers beyond the newest two are dropped once their matrices hold this many entries.
 _KEPT_ENTRIES = 500_000
+# Beyond this condition number, equalities are eliminated for a solver that does not hold them.
+_STIFF = 1e10
 
 
 @dataclass(eq=False)
@@ -24,6 +27,18 @@ class _Prepared:
     solver: Solver
     system: System
     full_rank_weights: Floats | None = None
+    eliminating: bool = False
+
+
+class _Copying(Solver):
+    """A user's solver, which is free to write into its start and to use its arrays again."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    def solve(self, program: Program, start: Floats | None) -> Solution:
+        answer = self._solver.solve(program, None if start is None else start.copy())
+        return copy.deepcopy(answer)
 
 
 class Session:
@@ -36,11 +51,13 @@ class Session:
         self.solver = solver
         self.full_rank = full_rank and not solver._allows_rank_deficiency
         self._prepared: list[_Prepared] = []
+        self._reduced: Session | None = None
+        self._may_eliminate = self.full_rank and not solver._holds_equalities
         self.setup_time, self.iterations = 0.0, 0
 
     def __getstate__(self) -> dict[str, object]:
         """A copy prepares its solver anew, since a solver's workspace cannot be copied."""
-        return self.__dict__ | {"_prepared": []}
+        return self.__dict__ | {"_prepared": [], "_reduced": None}
 
     @property
     def system(self) -> System:
@@ -49,14 +66,18 @@ class Session:
 
     def attempt(self, program: Program, start: Floats | None, rough: bool = False) -> Solution:
         """An answer not yet checked. With `rough`, a step toward the optimum is enough."""
-        solver = self._prepare(program).solver
+        prepared = self._prepare(program)
         try:
-            if rough:
-                return self._counted(program, solver._approximate(program, start))
-            return self._counted(program, solver.solve(program, start))
+            try:
+                return self._solve(prepared, program, start, rough)
+            except SolverError:
+                if not self._turn_to_elimination(prepared):
+                    raise
+            return self._solve(prepared, program, start, rough)
         except SolverError as error:
             del self._prepared[0]  # OSQP, for one, keeps a failed factorisation without a word
-            raise SolverError(f"{error} {alternatives(program, solver.name)}") from None
+            advice = alternatives(program, self.solver.name)
+            raise SolverError(f"{str(error).removesuffix(' ' + advice)} {advice}") from None
 
     def certify(
         self, program: Program, solution: Solution, rough: bool = False
@@ -64,21 +85,22 @@ class Session:
         """The answer, refined if it needs that, or an error."""
         prepared = self._prepare(program)
         verdict = check(prepared.system, program, solution, self.full_rank, rough)
-        solver = prepared.solver
-        for cheap in [True] * (_REFINEMENTS * rough) + [False] * _REFINEMENTS:
+        for count in range(-_REFINEMENTS * rough, _REFINEMENTS):
             if verdict.fault is None:
                 break
+            if count > 0:
+                self._turn_to_elimination(prepared)
             try:
-                refined = self._counted(
-                    program,
-                    solver._approximate(program, solution.x)
-                    if cheap
-                    else solver._refine(program, solution),
-                )
+                if count < 0 or prepared.eliminating:
+                    refined = self._solve(prepared, program, solution.x, count < 0, True)
+                else:
+                    refined = self._counted(program, prepared.solver._refine(program, solution))
             except SolverError:
+                if self._turn_to_elimination(prepared):
+                    continue
                 break
             solution = replace(refined, history=solution.history + refined.history)
-            verdict = check(prepared.system, program, solution, self.full_rank, cheap)
+            verdict = check(prepared.system, program, solution, self.full_rank, count < 0)
         if verdict.fault is None:
             return solution, verdict
         self._prepared.remove(prepared)  # whatever misled it must not reach the next frame
@@ -88,6 +110,40 @@ class Session:
             f"The answer from {name} failed the check: {verdict.fault}.{why} "
             + alternatives(program, name)
         )
+
+    def _turn_to_elimination(self, prepared: _Prepared) -> bool:
+        """Eliminate the equalities from now on. Returns whether that is a change."""
+        system = prepared.system
+        assert system.program is not None
+        possible = self._may_eliminate and system.exact.any() and system.program.extension is None
+        if prepared.eliminating or not possible:
+            return False
+        prepared.eliminating = True
+        return True
+
+    def _solve(
+        self,
+        prepared: _Prepared,
+        program: Program,
+        start: Floats | None,
+        rough: bool,
+        refining: bool = False,
+    ) -> Solution:
+        if not prepared.eliminating:
+            solve = prepared.solver._approximate if rough else prepared.solver.solve
+            return self._counted(program, solve(program, start))
+        near = prepared.system.rough_optimum() if start is None else start
+        reduction = Reduction(prepared.system, program, near)
+        reduced, solution = reduction.program, Solution(np.zeros(reduction.program.size), 0)
+        if reduced.size:
+            if self._reduced is None:
+                self._reduced = Session(self.solver)
+                self._reduced._may_eliminate = False
+            if refining:
+                solution = self._reduced.certify(reduced, solution)[0]
+            else:
+                solution = self._reduced.attempt(reduced, solution.x, rough)
+        return self._counted(program, reduction.restored(solution))
 
     def _counted(self, program: Program, solution: Solution) -> Solution:
         name = self.solver.name
@@ -117,8 +173,11 @@ class Session:
             kept.pop()
         solver = copy.copy(self.solver)
         solver.prepare(program)
-        kept.insert(0, _Prepared(solver, solver._system or System(program)))
+        system = solver._system or System(program)
+        kept.insert(0, _Prepared(solver if type(solver) in BUILT_IN else _Copying(solver), system))
         self._require_rank(kept[0])
+        if system.factor.condition > _STIFF:
+            self._turn_to_elimination(kept[0])
         self.setup_time += time.perf_counter() - began
         return kept[0]
 

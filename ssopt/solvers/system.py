@@ -4,16 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ssopt.arrays import Floats, Sparse, same_pattern, same_values, with_values
+from ssopt.arrays import Floats, Mask, Sparse, same_pattern, same_values, with_values
 from ssopt.formulation.losses import Absolute, Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain
+from ssopt.linalg.rank import independent_rows
 
-# How much stiffer than the terms a constraint is, where a penalty stands in for it.
+# How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
 _WILD = 300  # sigmas
+# What a sum of a few products can lose, relative to the sum of their sizes.
+_ROUNDING = 1e-14
 _NONE: Floats = np.zeros(0)
 
 
@@ -23,7 +26,10 @@ def _blocks(program: Program) -> list[Sparse]:
 
 
 class System:
-    """The first `m` rows of `A` are the terms', with `b` and `w`; the rest are constraints."""
+    """The first `m` rows of `A` are the terms', with `b` and `w`; the rest are constraints.
+
+    Among the constraints, `equal` marks the equalities and `exact` an independent set of them.
+    """
 
     def __init__(self, program: Program) -> None:
         self._patterns = _blocks(program)
@@ -36,7 +42,10 @@ class System:
         self.constrained = program.constraints is not None
         self.program: Program | None = None
         self.w = self.lower = self.upper = _NONE
+        self.equal: Mask = np.zeros(0, bool)
+        self.exact, self._C = self.equal, _NONE
         self._weights: Floats | None = None
+        self._penalised: Floats | None = None
         self.load(program)
 
     def fits(self, program: Program) -> bool:
@@ -56,10 +65,18 @@ class System:
         self.b = terms[0].b if len(terms) == 1 else np.concatenate([t.b for t in terms])
         w = terms[0].weights if len(terms) == 1 else np.concatenate([t.weights for t in terms])
         if not same_values(w, self.w):
-            self.w, self._unit, self._weights = w, bool((w == 1).all()), None
+            self.w, self._unit = w, bool((w == 1).all())
+            self._weights = self._penalised = None
         self.quadratic = all(type(term.loss) is Quadratic for term in terms)
-        if program.constraints is not None:
-            self.lower, self.upper = program.constraints.lower, program.constraints.upper
+        if (given := program.constraints) is not None:
+            self.lower, self.upper, equal = given.lower, given.upper, given.lower == given.upper
+            # New values hardly ever make rows dependent, but they readily undo that.
+            loosened = given.C.data is not self._C and not same_values(self.exact, self.equal)
+            if loosened or not same_values(equal, self.equal):
+                self.equal, self.exact, self._C = equal, equal.copy(), given.C.data
+                if equal.any():
+                    self.exact[equal] = independent_rows(given.C[equal])
+                self._weights = self._penalised = None
 
     def weigh(self, values: Floats) -> Floats:
         return values if self._unit else self.w * values
@@ -79,25 +96,50 @@ class System:
 
     @property
     def weights(self) -> Floats:
-        """The terms' weights, and a penalty on each equality: the rows that determine x."""
+        """The terms' weights, and an infinite one on each equality: the rows that determine x."""
         if self._weights is None:
-            equal = self.lower == self.upper
-            self._weights = self.stack(self.w, PENALTY * self.stiffness * equal)
+            self._weights = self.stack(self.w, np.where(self.exact, np.inf, 0.0))
         return self._weights
+
+    @property
+    def penalised(self) -> Floats:
+        """Finite weights that determine x too, for a solver that meets equalities its own way."""
+        if self._penalised is None:
+            self._penalised = self.stack(self.w, PENALTY * self.stiffness * self.equal)
+        return self._penalised
+
+    @property
+    def targets(self) -> Floats:
+        return self.stack(self.b, np.where(self.equal, self.lower, 0.0))
+
+    def rounding(self, x: Floats) -> Floats:
+        """How much of each row's value at an x of this size may be rounding error."""
+        sizes = with_values(self.A, np.abs(self.A.data)) @ np.abs(x)
+        return _ROUNDING * (sizes + np.abs(self.targets))
+
+    def noise(self, residual: float) -> float:
+        """The unit of tolerances: one sigma, or less if the sigmas overstate the residuals.
+
+        It is at least a thousandth of the readings' size, since exact readings leave none.
+        """
+        if residual >= 1:
+            return 1.0
+        size = np.sqrt(self.b @ self.b / self.m)
+        return float(min(1.0, max(residual, 1e-3 * size))) if size else 1.0
 
     def rough_optimum(self) -> Floats:
         """The least-squares fit, freed from wild readings if the loss would ignore them.
 
         It is zero if there is no single fit.
         """
-        targets = self.stack(self.b, np.where(self.lower == self.upper, self.lower, 0.0))
+        targets = self.targets
         h, x, straight = self.weights, np.zeros(self.n), np.isfinite(self.kinks())
         for _ in range(30):
             try:
                 self.factor.update(h)
             except RankError:
                 break
-            before, x = x, x + self.factor.solve(h * (targets - self.A @ x))
+            before, x = x, x + self.factor.fit(targets - self.A @ x)
             size = np.abs(self.evaluate(x)[0]) * (straight & (self.w > 0))
             if size.max() < _WILD or np.abs(self.A @ (x - before)).max() < 10:
                 break
@@ -137,3 +179,18 @@ class System:
         diagonal = self.gain.diagonal(self.stack(np.ones(self.m)))
         seen = diagonal > 0
         return np.where(seen, diagonal, np.median(diagonal[seen]) if seen.any() else 1.0) ** -0.5
+
+
+class LastAnswer:
+    """A solver's last answer, as the origin of its next."""
+
+    _x: Floats | None = None
+    _size = 0.0
+
+    def keep(self, system: System, x: Floats) -> None:
+        self._x, self._size = x, float(system.b @ system.b)
+
+    def near(self, system: System) -> Floats | None:
+        """None after far larger readings: the change from there would be mostly rounding."""
+        x, self._x = self._x, None
+        return x if self._size <= 1e6 * (system.b @ system.b) else None
