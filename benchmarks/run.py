@@ -15,6 +15,7 @@ NAMES = (
     "ac",
     "bad_data",
     "convergence",
+    "outside",
     "case_files",
     "reading",
     "experiments",

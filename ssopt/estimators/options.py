@@ -92,7 +92,7 @@ def given_state(model: Model, value: Any, name: str) -> Floats:
         V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
         if (lost := np.isnan(V) & ~hidden).any():
             raise InputError(f"{name} has no voltage for bus {model.net.bus_numbers[lost][0]}.")
-        return model.state(np.where(hidden, model.phasors(model._generic_state()), V))
+        return model.state(model.net._admittances.completed(V, hidden))
     state = model._as_state(value, name)
     require(np.isfinite(state), state, name, "finite")
     return state

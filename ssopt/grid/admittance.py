@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Complexes, Ints, Mask, Sparse, compact
 
@@ -18,6 +19,14 @@ class Admittances:
     from_end: Sparse
     to_end: Sparse
     ports: tuple[Complexes, ...]  # `two_ports` of the closed branches
+
+    def completed(self, V: Complexes, idle: Mask) -> Complexes:
+        """These voltages, with those of the idle buses set so that they inject nothing."""
+        V = np.where(idle, 0, V)
+        if idle.any():
+            rows = self.bus[idle]
+            V[idle] = splu(rows[:, idle].tocsc()).solve(-(rows @ V))
+        return V
 
 
 def two_ports(branches: pd.DataFrame) -> tuple[Complexes, Complexes, Complexes, Complexes]:

@@ -54,8 +54,9 @@ class AugmentedSystem:
         variance = self._rows**2 / h
         # A small first block makes LU pivot on B, and not on the block, which would form B'B.
         self._alpha = 1e-8 / (variance.max() or 1.0)
-        # And on the equalities before any other row, or nearly dependent ones lose their digits.
-        first = np.where(h == np.inf, 1e8, 1.0)
+        # It must take the most exact rows first, or the rest lose their digits (Powell and Reid).
+        least = variance[variance > 0].min() if variance.any() else 1.0
+        first = np.sqrt((variance.max() or 1.0) / np.maximum(variance, 1e-8 * least))
         self._targets = first * self._rows / np.where(h == np.inf, 1.0, h)
         self._K = _augmented(B, self._alpha * variance, 0.0)
         self._K.data *= np.r_[first, np.ones(B.shape[1])][self._K.indices]

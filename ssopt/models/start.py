@@ -5,72 +5,93 @@ import qdldl
 import scipy.sparse as sp
 
 from ssopt.arrays import Complexes, Floats, Ints, scale_rows, sums, wrap
-from ssopt.grid.angles import angle_equations, phase_shifts, stiffness
+from ssopt.grid.angles import angle_equations, incidence, no_load_angles, phase_shifts, stiffness
 from ssopt.grid.network import Network
+from ssopt.linalg.augmented import reciprocal
 from ssopt.models.base import GridModel
 
 # The spread of the drop along a branch that no power reading speaks of, and of a magnitude.
 _BRANCH_SPREAD, _LEVEL_SPREAD = 0.3, 0.05
 # However good the meter, the drop that it suggests is this wrong, in radians or per unit.
 _MODEL_ERROR = 1e-3
+# All three shrink on a stiff branch, down to this share. Less would ruin the conditioning.
+_STIFFEST = 1e-3
 
 
-def start_voltages(model: GridModel, z: Floats) -> tuple[Floats, Floats]:
-    """Magnitudes and angles that fit the powers and phase shifts, turned to meet the phasors."""
+def start_voltages(model: GridModel, z: Floats, loaded: bool = True) -> tuple[Floats, Floats]:
+    """Magnitudes and angles that fit the powers and the transformers, turned to meet the phasors.
+
+    Unless `loaded`, no power flows.
+    """
     net, places, n = model.net, model._places, model.net.n_buses
-    vm, certainty = _magnitudes(model, z)
-    read = model.meters.of_type("p") & ~np.isnan(z)
+    vm, certainty, level = _magnitudes(model, z)
+    read = model.meters.of_type("p") & ~np.isnan(z) & loaded
     flows = np.flatnonzero(read & (places.end >= 0))
     branch = np.tile(np.cumsum(net._closed) - 1, 2)[places.end[flows]]
-    shift = phase_shifts(net)[net._closed]
-    b = stiffness(net)[net._closed][branch]
-    weights = 1 / ((model.sigma[flows] / b) ** 2 + _MODEL_ERROR**2)
+    shift, b = phase_shifts(net)[net._closed], stiffness(net)
+    give = _give(model, z, b)
+    count, own, slack = len(shift), b[net._closed][branch], give[net._closed]
+    weights = 1 / ((model.sigma[flows] / own) ** 2 + (_MODEL_ERROR * slack[branch]) ** 2)
 
     # P alone gives a branch's angle roughly. With Q beside it, both drops follow exactly.
     drops = _exact_drops(model, z, flows, branch, vm)
     exact = np.isfinite(drops)
-    rough = z[flows] / np.where(places.end[flows] < len(net._closed), b, -b)
+    rough = z[flows] / np.where(places.end[flows] < len(net._closed), own, -own)
     # A reading that asks for more than a radian is a gross error.
     beyond = np.clip(
         np.where(exact, wrap(np.where(exact, drops.imag, 0) - shift[branch]), rough), -1, 1
     )
-    weight = sums(branch, weights, len(shift)) + _BRANCH_SPREAD**-2
-    pull = weight * shift + sums(branch, weights * beyond, len(shift))
-    anchor = np.bincount(net._references, minlength=n)
-    G, rhs = _laplacian(net, weight, pull, anchor, net._case_angles)
+    # The angles are found as changes from those at no load, which may be half a turn apart.
+    idle = no_load_angles(net) if shift.any() else np.zeros(n)
+    f, t = (end[net._closed] for end in net._ends)
+    weight = sums(branch, weights, count) + (_BRANCH_SPREAD * slack) ** -2
+    pull = weight * (shift - idle[f] + idle[t]) + sums(branch, weights * beyond, count)
+    anchor = np.bincount(net._references, minlength=n) * weight.max(initial=1)
+    G, rhs = _laplacian(net, weight, pull, anchor, np.zeros(n))
 
     # An injection says more only where some branch has no flow reading.
-    unread = np.bincount(branch, minlength=len(shift)) == 0
-    wanted = np.bincount(np.concatenate([e[net._closed][unread] for e in net._ends]), minlength=n)
-    if len(used := np.flatnonzero(read & (places.end < 0) & (wanted > 0)[places.bus])):
-        at = places.bus[used], places.end[used], np.zeros(len(used), bool)
-        H, c = angle_equations(net, stiffness(net), *at)
-        scale = 1 / np.hypot(model.sigma[used], _MODEL_ERROR * abs(H).sum(axis=1) / 2)
-        A = scale_rows(H, scale)
+    unread = np.bincount(branch, minlength=count) == 0
+    wanted = np.bincount(np.r_[f[unread], t[unread]], minlength=n) > 0
+    used = np.flatnonzero(read & (places.end < 0) & wanted[places.bus])
+    empty = net.positions(model.zero_injection) if model.zero_injection and loaded else used[:0]
+    if len(at := np.r_[places.bus[used], empty[wanted[empty]]]):
+        H, c = angle_equations(net, b, at, np.full(len(at), -1), np.zeros(len(at), bool))
+        power, sigma = (np.pad(v[used], (0, len(at) - len(used))) for v in (z, model.sigma))
+        reach = (abs(incidence(net)).T @ (np.abs(b) * give))[at]
+        scale = 1 / np.hypot(sigma, _MODEL_ERROR * reach)
+        A, most = scale_rows(H, scale), abs(H).sum(axis=1) / 2
         G = (G + sp.triu(A.T @ A)).tocsc()
-        rhs += A.T @ np.clip((z[used] - c) * scale, -1 / _MODEL_ERROR, 1 / _MODEL_ERROR)
-    angles = qdldl.Solver(G, upper=True).solve(rhs)
+        rhs += A.T @ (np.clip(power - c - H @ idle, -most, most) * scale)
+    angles = idle + qdldl.Solver(G, upper=True).solve(rhs)
     angles += (net._case_angles - angles)[net._references][net._island]
 
-    weights = weights * exact
-    weight = sums(branch, weights, len(shift)) + _LEVEL_SPREAD**-2
-    pull = sums(branch, weights * np.clip(np.where(exact, drops.real, 0), -0.3, 0.3), len(shift))
-    G, rhs = _laplacian(net, weight, pull, certainty, np.log(vm))
-    vm = np.exp(qdldl.Solver(G, upper=True).solve(rhs))
+    weights, taps = weights * exact, np.log(net._branches["ratio"].to_numpy()[net._closed])
+    weight = sums(branch, weights, count) + (_LEVEL_SPREAD * slack) ** -2
+    beyond = np.clip(np.where(exact, drops.real - taps[branch], 0), -0.3, 0.3)
+    pull = weight * taps + sums(branch, weights * beyond, count)
+    G, rhs = _laplacian(net, weight, pull, certainty, np.log(vm / level))
+    vm = level * np.exp(qdldl.Solver(G, upper=True).solve(rhs))
     if len(model._synchronised):
         angles += _turns(model, z, vm * np.exp(1j * angles))[net._island]
     return vm, angles
 
 
-def _magnitudes(model: GridModel, z: Floats) -> tuple[Floats, Floats]:
-    """Each bus's reading, or the usual one if it has none that can be believed; and its weight."""
+def _give(model: GridModel, z: Floats, b: Floats) -> Floats:
+    """How far each branch's drop can go, from 0 to 1. On a stiff one, a small error is a flood."""
+    sizes = np.abs(z[model.meters.of_type("p", "q", "im") & ~np.isnan(z)])
+    largest = sizes.max(initial=0) or 1.0
+    return np.clip(largest / _BRANCH_SPREAD * reciprocal(np.abs(b)), _STIFFEST, 1.0)
+
+
+def _magnitudes(model: GridModel, z: Floats) -> tuple[Floats, Floats, float]:
+    """Each bus's reading or, without a credible one, the usual level; its weight; that level."""
     read = np.flatnonzero(model.meters.of_type("vm") & (z > 0))
     level = np.clip(np.median(z[read]), 0.8, 1.2) if len(read) else 1.0
     read = read[np.abs(z[read] - level) < 0.25]
     vm, spread = np.full(model.net.n_buses, level), np.full(model.net.n_buses, _BRANCH_SPREAD)
     vm[model._places.bus[read]] = z[read]
     spread[model._places.bus[read]] = np.maximum(model.sigma[read], _MODEL_ERROR)
-    return vm, spread**-2
+    return vm, spread**-2, float(level)
 
 
 def _exact_drops(model: GridModel, z: Floats, flows: Ints, branch: Ints, vm: Floats) -> Complexes:
@@ -88,7 +109,7 @@ def _exact_drops(model: GridModel, z: Floats, flows: Ints, branch: Ints, vm: Flo
 
 
 def _laplacian(
-    net: Network, weight: Floats, pull: Floats, anchor: Floats | Ints, target: Floats
+    net: Network, weight: Floats, pull: Floats, anchor: Floats, target: Floats
 ) -> tuple[sp.csc_array, Floats]:
     """The upper normal equations for drops of pull / weight, with each bus drawn to its target."""
     (f, t), n = (end[net._closed] for end in net._ends), net.n_buses
