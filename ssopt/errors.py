@@ -4,8 +4,12 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class SsoptError(Exception):
@@ -38,6 +42,24 @@ def notice(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("ssopt."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SsoptWarning, stacklevel=level)
+
+
+def either(python: str, cli: str) -> str:
+    """The wording for the user at hand: arguments and classes in Python, flags in a command.
+
+    Call it where the message is raised. A constant would be worded once, on import.
+    """
+    return cli if _ON_COMMAND_LINE.get() else python
+
+
+@contextmanager
+def command_line() -> Iterator[None]:
+    """Within this, `either` gives the command line's wording."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
 
 
 def printable(text: str) -> str:

@@ -225,7 +225,7 @@ def test_times_come_back_as_given_and_in_order(read, early, late, gap):
 
 def test_day_or_month_first_is_asked_for(read):
     text = timed(["01/02/2024", "02/01/2024"])
-    with pytest.raises(InputError, match=r"line 3.*dayfirst=True \(--dayfirst\)"):
+    with pytest.raises(InputError, match=r"line 3.*dayfirst=True or"):
         read(text)
     assert read(text, dayfirst=True).z.ravel().tolist() == [1, 0]
     assert read(text, dayfirst=False).z.ravel().tolist() == [0, 1]
@@ -290,7 +290,7 @@ def test_a_wide_table_for_meters_is_in_per_unit_and_degrees(read):
         ("Zeit,U,Phi\n1,1,1\n0,1,2\n", METERS, "no column 'time'"),
         ("time,U,Phi\n0,1,#REF!\n", METERS, "line 2, column 'Phi'.*not a number"),
         ("time,U,Phi\n0,1,1\n", METERS + "U,vm,2,1,\n", "meters, row 2.*also the name in row 0"),
-        ("time,U,Phi\n0,1,1\n", None, "--meters"),
+        ("time,U,Phi\n0,1,1\n", None, "meters='meters.csv'"),
         (LONG + "0,p,1,,1,1\n", METERS, "is a long table"),
         ("timestamp,tag,value\n0,U,1\n0,Phi,1\n", METERS, "is a long table"),
     ],

@@ -94,7 +94,7 @@ def test_merged_cells_hold_for_each_of_their_rows(tmp_path):
 
 
 def test_a_code_page_is_assumed_aloud(tmp_path):
-    with pytest.warns(SsoptWarning, match="Windows-1252.*--encoding"):
+    with pytest.warns(SsoptWarning, match="Windows-1252.*encoding="):
         assert_clean(read(tmp_path, CLEAN.encode("cp1252")))
     assert_clean(read(tmp_path, CLEAN.encode("cp850"), encoding="cp850"))
 

@@ -1,6 +1,5 @@
 """The command line. Each command imports what it needs, so that --help answers at once."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +9,8 @@ import typer
 
 from ssopt import __version__
 from ssopt.cli import check, compare, estimate, run, simulate
-from ssopt.errors import InputError, SsoptError, SsoptWarning
+from ssopt.cli.output import guarded_stdout
+from ssopt.errors import InputError, SsoptError, SsoptWarning, command_line
 
 _app = typer.Typer(
     add_completion=False,
@@ -39,6 +39,7 @@ def _show_version(asked: bool) -> None:
 
 @_app.callback()
 def _ssopt(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
@@ -49,6 +50,9 @@ def _ssopt(
 
     Example: ssopt run chen2017
     """
+    # An experiment is set in its spec, whose keys are the names that Python uses.
+    if context.invoked_subcommand not in ("run", "verify"):
+        context.with_resource(command_line())
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -61,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show is no error
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with guarded_stdout(), warnings.catch_warnings():
             warnings.simplefilter("default", SsoptWarning)
             warnings.showwarning = _show_warning
             _app(args=arguments, prog_name="ssopt")
@@ -71,5 +75,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except MemoryError:
         print("Error: There is not enough memory. Try fewer frames.", file=sys.stderr)
         sys.exit(3)
-    except BrokenPipeError:  # the reader, such as head, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

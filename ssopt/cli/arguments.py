@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ssopt.cli.output import say
+from ssopt.cli.output import STDOUT, destination, say
 from ssopt.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -15,6 +15,13 @@ if TYPE_CHECKING:
     from ssopt.models.base import GridModel
     from ssopt.models.measurements import Measurements
     from ssopt.models.meters import Meters
+
+
+def table_option(*flags: str, help: str) -> Any:
+    """An option that names a table to write."""
+    help += " - is standard output."
+    return typer.Option(*flags, metavar="FILE", parser=destination, help=help)
+
 
 Case = Annotated[
     str,
@@ -63,8 +70,7 @@ Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")
 ]
 Output = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Write a .csv, .tsv, .xlsx or .parquet."),
+    Path | None, table_option("--output", "-o", help="Write a .csv, .tsv, .xlsx or .parquet.")
 ]
 DayFirst = Annotated[
     bool | None,
@@ -168,6 +174,9 @@ def check_paths(
 
     if plot is not None:
         style.check_format(plot)
-    for table in filter(None, tables):
+    if tables.count(STDOUT) > 1:
+        raise InputError("Two tables would go to standard output. Give one of them a file.")
+    files = [table for table in tables if table not in (None, STDOUT)]
+    for table in filter(None, files):
         results.check_format(table)
-    check_outputs([*tables, plot], [*map(case_file, cases), *inputs])
+    check_outputs([*files, plot], [*map(case_file, cases), *inputs])

@@ -1,6 +1,7 @@
 """`ssopt estimate`."""
 
 import sys
+from collections import Counter
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ssopt.cli import arguments as given
-from ssopt.cli.output import count, deliver, neat, say
-from ssopt.errors import InputError
+from ssopt.cli.output import STDOUT, count, deliver, neat, say, target
+from ssopt.errors import InputError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +21,13 @@ if TYPE_CHECKING:
 _VOLTAGES = {"vm": ".5f", "va": ".4f", "vm_std": ".5f", "va_std": ".4f"}
 _SUSPECTS = {"reading": ".5g", "fitted": ".5g", "normalised_residual": ".2f", "weight": ".2f"}
 _LISTED = 20
+# A frame with one of these statuses has an estimate to use. Any other, known or not, is in doubt.
+_ROUTINE = {
+    "optimal": "",
+    "restarted": "The past no longer fitted, and was dropped, in {}.",
+    "predicted": "Some buses had no recent readings in {}.",
+    "iteration limit": "The iterations ran out in {}.",
+}
 
 
 def estimate(
@@ -78,11 +86,9 @@ def estimate(
     ] = False,
     meters: given.MeterTable = None,
     output: given.Output = None,
-    suspects: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the suspect readings.")
-    ] = None,
+    suspects: Annotated[Path | None, given.table_option(help="Write the suspect readings.")] = None,
     flows: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the branch flows, in per unit.")
+        Path | None, given.table_option(help="Write the branch flows, in per unit.")
     ] = None,
     plot: given.Plot = None,
     dayfirst: given.DayFirst = None,
@@ -105,9 +111,7 @@ def estimate(
         raise InputError(f"--confidence must lie between 0 and 1, not {confidence:g}.")
     if bad_data and estimator.lower() in ("mhe", "kalman"):
         raise InputError(f"{estimator} cannot act on bad data. Use rmhe, or wls with --bad-data.")
-    if q is not None and estimator.lower() not in ("mhe", "rmhe", "kalman"):
-        raise InputError("--q is for mhe, rmhe and kalman.")
-    given.check_paths([output, suspects, flows], plot, [case], measurements, meters)
+    given.check_paths([output or STDOUT, suspects, flows], plot, [case], measurements, meters)
     net = ssopt.load_case(case)
     data = ssopt.read_measurements(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
@@ -115,7 +119,6 @@ def estimate(
     )  # fmt: skip
     grid, data = given.modelled(net, data, model, zero_injection)
     options: dict[str, Any] = {
-        "solver": solver,
         "solver_options": given.settings(solver_option, "--solver-option"),
         "window": window,
         "thresholds": given.numbers(thresholds, "--thresholds", float) or None,
@@ -126,9 +129,9 @@ def estimate(
     }
     if options["bad_data"] and len(options["thresholds"] or ()) == 1:
         options["bad_data_threshold"] = options.pop("thresholds")[0]
-    chosen = ssopt.make_estimator(
-        estimator, grid, **{name: value for name, value in options.items() if value is not None}
-    )
+    options = {name: value for name, value in options.items() if value is not None}
+    # With no --solver, None goes down: only a solver that nobody named may hand over to another.
+    chosen = ssopt.make_estimator(estimator, grid, solver=solver, **options)
     with redirect_stdout(sys.stderr):  # OSQP prints its errors, and they are not results
         result = chosen.run(data, error_bars=error_bars, progress=sys.stderr.isatty())
     if len(result.failures) == len(result.x):
@@ -140,14 +143,14 @@ def estimate(
     deliver(tidy(result.to_frame()), output, _VOLTAGES)
     found = tidy(_in_degrees(result))
     if suspects is not None:
-        write_table(found, suspects)
+        write_table(found, target(suspects))
     if flows is not None:
-        write_table(tidy(result.flows), flows)
+        write_table(tidy(result.flows), target(flows))
     if plot is not None:
         save_figure(ssopt.plots.voltage_profile(result), plot)
     _summarise(estimator, chosen, result, confidence, bad_data)
     _list(found, bad_data)
-    if result.failures:
+    if not result.frames["status"].isin(list(_ROUTINE)).all():
         raise typer.Exit(3)
 
 
@@ -174,14 +177,16 @@ def _summarise(
     arrival = estimator.arrival
     say(
         f"{name.lower()} on the {type(model).__name__.removesuffix('Model')} model, solver "
-        f"{estimator.solver.name}{f', {arrival} arrival cost' if arrival else ''}: "
+        f"{_solvers(estimator, frames)}{f', {arrival} arrival cost' if arrival else ''}: "
         f"{count(len(frames), 'frame')} of {count(model.n_meters, 'meter')}, "
         f"{1e3 * np.median(result.seconds):.3g} ms a frame."
     )
-    if restarts := int((frames["status"] == "restarted").sum()):
-        say(f"The past no longer fitted, and was dropped, in {count(restarts, 'frame')}.")
-    if carried := int((frames["status"] == "predicted").sum()):
-        say(f"Some buses had no recent readings in {count(carried, 'frame')}.")
+    for status, rows in frames.groupby("status", sort=False):
+        some = count(len(rows), "frame")
+        if status not in _ROUTINE:
+            say(f"The status is {status!r} in {some} ({rows.index.name} {listing(rows.index, 5)}).")
+        elif status != "optimal":
+            say(_ROUTINE[status].format(some))
     solved = np.delete(result.x, list(result.failures), axis=0)
     if lost := int(np.isnan(solved).any(axis=1).sum()):
         say(f"Unobservable buses are left empty in {count(lost, 'frame')}.")
@@ -195,6 +200,14 @@ def _summarise(
             + (f"fails in {failed} of {count(len(tested), 'frame')}." if failed else "passes.")
             + " Try --bad-data, or a robust estimator such as hampel or rmhe." * bool(clear)
         )
+
+
+def _solvers(estimator: "Estimator", frames: "pd.DataFrame") -> str:
+    """The solvers that gave the estimates, which need not be the one that was tried first."""
+    used = Counter(name for name in frames.get("solver", ()) if isinstance(name, str) and name)
+    if len(used) < 2:
+        return next(iter(used), estimator.solver.name)
+    return " and ".join(f"{name} ({count(n, 'frame')})" for name, n in used.items())
 
 
 def _list(suspects: "pd.DataFrame", in_full: bool) -> None:

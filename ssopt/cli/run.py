@@ -1,11 +1,13 @@
 """`ssopt run` and `ssopt verify`."""
 
-import sys
+from contextlib import nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
 
+from ssopt.cli.output import STDOUT, destination, say
 from ssopt.errors import SsoptError
 
 Jobs = Annotated[
@@ -28,7 +30,12 @@ def run(
     out: Annotated[
         Path | None,
         typer.Option(
-            "--out", "-o", metavar="DIR", help="Output folder.", show_default="results/NAME"
+            "--out",
+            "-o",
+            metavar="DIR",
+            parser=destination,
+            help="Output folder. - prints the results to standard output, and keeps no folder.",
+            show_default="results/NAME",
         ),
     ] = None,
     scheduler: Scheduler = None,
@@ -45,23 +52,26 @@ def run(
     """
     from ssopt.experiments.runner import run_experiment
 
-    try:
-        results = run_experiment(
-            experiment,
-            seeds=seeds,
-            jobs=jobs,
-            out=out,
-            scheduler=scheduler,
-            progress=True,
-            fresh=fresh,
-        )
-    except KeyboardInterrupt:
-        print("Interrupted. Finished runs are saved: run it again to resume.", file=sys.stderr)
-        raise typer.Exit(130) from None
-    print(results, flush=True)
+    kept = out != STDOUT
+    with nullcontext(out) if kept else TemporaryDirectory(prefix="ssopt-") as folder:
+        try:
+            results = run_experiment(
+                experiment,
+                seeds=seeds,
+                jobs=jobs,
+                out=folder,
+                scheduler=scheduler,
+                progress=True,
+                fresh=fresh,
+            )
+        except KeyboardInterrupt:
+            say("Interrupted." + " Finished runs are saved: run it again to resume." * kept)
+            raise typer.Exit(130) from None
+        print(results, flush=True)
     if results.reused:
-        print(f"{results.reused} of {len(results.runs)} runs were already saved.", file=sys.stderr)
-    print(f"Report: {results.folder / 'report.html'}", file=sys.stderr)
+        say(f"{results.reused} of {len(results.runs)} runs were already saved.")
+    if kept:
+        say(f"Report: {results.folder / 'report.html'}")
     if results.runs["failed_frames"].any():
         raise SsoptError("Some frames were not solved. The results are written all the same.")
 

@@ -6,14 +6,13 @@ from typing import Annotated
 import typer
 
 from ssopt.cli import arguments as given
-from ssopt.cli.output import count, say
+from ssopt.cli.output import count, target, wrote
 
 
 def simulate(
     case: given.Case,
     output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="FILE", help="The table of readings to write."),
+        Path, given.table_option("--output", "-o", help="The table of readings to write.")
     ],
     pmus: given.Pmus = None,
     scada: given.Scada = False,
@@ -29,9 +28,7 @@ def simulate(
     noise: Annotated[
         str, typer.Option(metavar="KIND", help="gaussian, laplace, student or none.")
     ] = "gaussian",
-    truth: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the true voltages too.")
-    ] = None,
+    truth: Annotated[Path | None, given.table_option(help="Write the true voltages too.")] = None,
 ) -> None:
     """Make noisy readings from a case's power flow.
 
@@ -48,12 +45,12 @@ def simulate(
         net, given.planned_meters(net, pmus, scada)
     )
     data = ssopt.simulate(model, frames, seed, outliers, drift, noise=noise, dropouts=dropouts)
-    ssopt.write_measurements(data, output)
-    say(f"Wrote {count(frames, 'frame')} of {count(model.n_meters, 'meter')} to {output}.")
+    ssopt.write_measurements(data, target(output))
+    wrote(output, f"{count(frames, 'frame')} of {count(model.n_meters, 'meter')}")
     if truth is not None:
         assert data.x is not None
         tables = [model.voltages(x) for x in data.x]
         write_table(
             pd.concat(tables, keys=range(frames), names=["time"]) if frames > 1 else tables[0],
-            truth,
+            target(truth),
         )

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError, either, unknown
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.moving import MHE, RMHE, Kalman
 from ssopt.estimators.options import Options
@@ -34,19 +34,36 @@ def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
     if not isinstance(name, str) or name.lower() not in _ESTIMATORS:
         raise unknown("estimator", name, NAMES)
     kind, loss = _ESTIMATORS[name.lower()]
-    own = set(inspect.signature(kind).parameters) - {"model", "options", "a"}
-    known = own | set(Options.__annotations__)
-    if loss is not None:
-        known = known - {"loss"} | ({"thresholds"} if loss.parameters else set())
-    for option in options.keys() - known:
-        raise unknown(f"option of {name}", option, sorted(known))
+    known = _options(name.lower())
+    for option in sorted(options.keys() - known):
+        takers = ", ".join(other for other in NAMES if option in _options(other))
+        raise InputError(
+            either(
+                str(unknown(f"option of {name}", option, sorted(known))),
+                f"--{option.lower().replace('_', '-')} is for {takers}, not for {name}.",
+            )
+        )
     if loss is not None:
         thresholds = options.pop("thresholds", None)
         if thresholds is None:
             thresholds = ()
         elif not isinstance(thresholds, tuple | list) or len(thresholds) != len(loss.parameters):
-            raise InputError(f"thresholds of {name} must be a list: {', '.join(loss.parameters)}.")
+            raise InputError(
+                either(
+                    f"thresholds of {name} must be a list: {', '.join(loss.parameters)}.",
+                    f"{name} takes --thresholds {','.join(loss.parameters).upper()}.",
+                )
+            )
         if kind is SHGM:
             return SHGM(model, *thresholds, **options)
         options["loss"] = loss(*thresholds)
     return kind(model, **options)
+
+
+def _options(name: str) -> set[str]:
+    kind, loss = _ESTIMATORS[name]
+    own = set(inspect.signature(kind).parameters) - {"model", "options", "a"}
+    known = own | set(Options.__annotations__)
+    if loss is None:
+        return known
+    return known - {"loss"} | ({"thresholds"} if loss.parameters else set())

@@ -129,7 +129,7 @@ class Table:
             for k in np.flatnonzero(bad.any(axis=1)):
                 self.fault(bad[k], texts[k], "{} is not a number")
             for k in np.flatnonzero(unclear.any(axis=1)):
-                self.fault(unclear[k], texts[k], UNCLEAR)
+                self.fault(unclear[k], texts[k], unclear_mark())
         for j, values in result.items():
             if (infinite := np.isinf(values)).any():
                 self.fault(infinite, j, "{} is infinite; leave the cell empty if it has no value")
@@ -172,10 +172,11 @@ class Table:
         return values, ~good & ~empty(cells), unclear
 
 
-UNCLEAR = (
-    "{} could have a decimal mark or a thousands separator. "
-    f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}"
-)
+def unclear_mark() -> str:
+    return (
+        "{} could have a decimal mark or a thousands separator. "
+        f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}"
+    )
 
 
 def check_cells(count: int, name: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ssopt.errors import InputError, listing, notice
+from ssopt.errors import InputError, either, listing, notice
 from ssopt.io.cells import Table, as_text, empty, key, matches, quote, report
 from ssopt.io.text import option
 
@@ -176,7 +176,7 @@ def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, i
     if not any(candidates) and "value" in map(_field, table.headers):
         raise InputError(
             f"{table.source} is a long table, whose rows must each have a type, bus and sigma. "
-            "Leave out meters (--meters), or give each meter a column."
+            f"Leave out {either('meters', '--meters')}, or give each meter a column."
         )
     columns = [js[0] for js in candidates if js]
     free = sorted(set(range(len(table.headers))) - set(columns))

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats, as_floats
-from ssopt.errors import InputError, listing, notice
+from ssopt.errors import InputError, either, listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import headers, pmu_exports, units
 from ssopt.io.cases import is_pandapower
@@ -50,7 +50,8 @@ def read_measurements(
         from ssopt.io.pandapower_meters import pandapower_measurements
 
         if meters is not None:
-            raise InputError("A pandapower net has its own meters. Leave out meters (--meters).")
+            name = either("meters", "--meters")
+            raise InputError(f"A pandapower net has its own meters. Leave out {name}.")
         return pandapower_measurements(source, net)
     options = {"decimal": decimal, "encoding": encoding}
     if meters is None:
@@ -90,7 +91,7 @@ def read_meters(
     return assign_meters(table, read_rows(table, at, net), frames.of_row)[0]
 
 
-def write_measurements(data: Measurements, path: str | Path) -> None:
+def write_measurements(data: Measurements, path: str | Path | TextIO) -> None:
     """Write the long table, in per unit and degrees, as .csv, .tsv, .parquet or .xlsx."""
     if not isinstance(data, Measurements) or data.meters is None:
         raise InputError("Only Measurements that have meters can be written as a table.")

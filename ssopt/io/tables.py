@@ -17,7 +17,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from ssopt.arrays import Ints
-from ssopt.errors import InputError, notice
+from ssopt.errors import InputError, either, notice
 from ssopt.io import text
 from ssopt.io.cells import (
     SHOWN,
@@ -51,7 +51,8 @@ def read_table(
 ) -> Table:
     """The rows that are not empty, under the line that has most of the `expected` headers."""
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        name = either("decimal", "--decimal")
+        raise InputError(f"{name} must be '.' or ',', not {decimal!r}.")
     keys = {key(name) or name for name in expected}
     if isinstance(source, pd.DataFrame):
         table = _from_frame(source, "DataFrame")

@@ -4,7 +4,7 @@ import codecs
 import os
 from pathlib import Path
 
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either
 
 MAX_BYTES = 2_000_000_000
 FALLBACK = "cp1252"
@@ -19,8 +19,8 @@ _PACKED = (b"\x1f\x8b", b"PK\x03\x04", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd
 
 
 def option(name: str, value: object) -> str:
-    """An option as it is typed in Python and on the command line."""
-    return f"{name}={value!r} (--{name} {value!r})"
+    """An option as it is typed in Python or on the command line."""
+    return either(f"{name}={value!r}", f"--{name} {value!r}")
 
 
 def check_size(size: int, source: object, limit: int = MAX_BYTES) -> None:

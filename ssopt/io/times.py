@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssopt.arrays import Floats, Ints, Mask
-from ssopt.io.cells import UNCLEAR, Cells, Table, distinct, empty, first_rows, matches
+from ssopt.errors import either
+from ssopt.io.cells import Cells, Table, distinct, empty, first_rows, matches, unclear_mark
 
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
@@ -97,7 +98,7 @@ def _instants(values: Cells, times: _Times, dayfirst: bool | None) -> tuple[pd.I
     if times.table.parse(texts[:1])[1][0]:
         return labels, _timestamps(texts, times, dayfirst), _SECOND
     numbers, _, unclear = times.table.parse(texts)
-    times.fault(unclear, UNCLEAR)
+    times.fault(unclear, unclear_mark())
     times.fault(~np.isfinite(numbers) & ~unclear, _NOT_A_TIME)
     too_fine = matches(texts, r"^[+-]?[1-9]([.,]?\d){17}").any()  # for a float to give back
     return labels if too_fine else pd.Index(numbers), numbers, 0
@@ -140,10 +141,11 @@ def _timestamps(texts: Cells, times: _Times, dayfirst: bool | None = None) -> In
     # The order of day and month matters only if it changes the time between frames.
     differs = np.any([other - other[0] != days - days[0] for other in [*sound, days]], axis=0)
     if sound and differs.any():
+        choice = either("dayfirst=True or dayfirst=False", "--dayfirst or --monthfirst")
         times.fault(
             np.arange(len(days)) == differs.argmax(),
-            "{} could have the day or the month first. Give dayfirst=True (--dayfirst) "
-            "or dayfirst=False (--monthfirst), or write dates as 2024-03-01",
+            f"{{}} could have the day or the month first. Give {choice}, "
+            "or write dates as 2024-03-01",
         )
     return np.nan_to_num(days).astype(np.int64) * _DAY + clock
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats, Ints, Mask, as_floats, as_positive, as_vector
-from ssopt.errors import InputError, listing, unknown
+from ssopt.errors import InputError, either, listing, unknown
 from ssopt.grid.network import Network, check_network
 
 VOLTAGE_TYPES = ("vm", "va", "v_re", "v_im")
@@ -205,10 +205,11 @@ def pmu_meters(
     ends = branch_ends(net)
     if buses is not None and (isinstance(buses, str) or not isinstance(buses, Iterable)):
         raise InputError(f"buses must be a list of bus numbers, not {buses!r}.")
-    numbers = _real_buses(net) if buses is None else _whole(list(buses), "buses", None)
+    name = either("buses", "--pmus")
+    numbers = _real_buses(net) if buses is None else _whole(list(buses), name, None)
     at = pd.Index(net.positions(numbers))
     if at.has_duplicates:
-        raise InputError(f"buses names bus {listing(numbers[at.duplicated()])} twice.")
+        raise InputError(f"{name} names bus {listing(numbers[at.duplicated()])} twice.")
     pmu = at.get_indexer(ends["near"])
     ends = ends.assign(pmu=pmu)[pmu >= 0].sort_values("pmu", kind="stable")
     sigma_v, sigma_i = as_positive(sigma_v, "sigma_v"), as_positive(sigma_i, "sigma_i")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Ints, Mask
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either, listing, notice
 from ssopt.grid.network import Network, check_network
 from ssopt.models.meters import AT_BUS, VOLTAGE_TYPES, Meters
 
@@ -77,7 +77,7 @@ def place(net: Network, meters: Meters) -> Places:
             f"meters must be Meters, such as data.meters, not {type(meters).__name__}."
         )
     if not len(meters):
-        raise InputError("meters is empty.")
+        raise InputError(either("meters is empty.", "There are no meters."))
     places = locate(net, meters)
     if places.faults:
         lines = [
@@ -85,4 +85,26 @@ def place(net: Network, meters: Meters) -> Places:
         ]
         rest = len(places.faults) - len(lines)
         raise InputError("\n".join(lines + [f"And {rest} more."] * (rest > 0)))
+    _warn_of_split_injections(net, meters, places)
     return places
+
+
+def _warn_of_split_injections(net: Network, meters: Meters, places: Places) -> None:
+    """A model takes an injection for that of the whole node, though a busbar's meter reads a share.
+
+    Nothing in a list of meters says which is meant, so they are not summed.
+    """
+    if not net.aliases:
+        return
+    injections = np.flatnonzero((places.end < 0) & ~meters.of_type(*VOLTAGE_TYPES))
+    buses = pd.Series(meters.bus[injections])
+    nodes = buses.groupby([places.bus[injections], meters.type[injections]])
+    split = injections[nodes.transform("nunique").to_numpy() > 1]
+    if len(split):
+        notice(
+            f"The meters {listing(map(meters._label, split), 6)} read injections at buses that are "
+            f"fused ({listing(np.unique(meters.bus[split]))}). Each counts as the injection of the "
+            "whole node, so they are averaged, not summed. If each reads only its own busbar, "
+            "give their sum as one reading, with the root of the sum of their squared sigmas. "
+            "If each reads the whole node, give them one bus number."
+        )

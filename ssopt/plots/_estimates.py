@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssopt.arrays import Floats
 from ssopt.errors import InputError
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.result import Result
 from ssopt.models.base import grid_model
-from ssopt.plots.style import BLUE, RED, new_figure, plain
+from ssopt.plots.style import BLUE, ORANGE, RED, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Z95 = 1.96
+_HUGE = 5  # times the median error bar
 
 
 def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = None) -> "Figure":
@@ -47,13 +49,45 @@ def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = No
                 label="Truth",
                 zorder=3,
             )
+        if bars is not None:
+            values, halves = table[name].to_numpy(), _Z95 * bars[f"{name}_std"].to_numpy()
+            true = () if truth is None else truth[name].reindex(table.index)
+            _fit_to_usual_bars(ax, values, halves, np.r_[values, true])
         ax.set_ylabel(label)
     _name_ticks(axes[1].xaxis, table.index, 20 if len(str(table.index.max())) < 3 else 10)
     axes[1].set_xlabel("Bus")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
+    keys = {
+        text: handle
+        for ax in axes
+        for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(keys.values(), keys, loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def _fit_to_usual_bars(ax: Any, values: Floats, halves: Floats, points: Floats) -> None:
+    """Let a few huge bars run off the axes, and mark them, so that they do not flatten the rest.
+
+    All of `points` stay in view.
+    """
+    drawn = np.isfinite(values) & (halves > 0)
+    if not drawn.any():
+        return
+    points = points[np.isfinite(points)]
+    usual = np.quantile(halves[drawn], 0.5, method="lower")
+    huge = drawn & (halves > max(_HUGE * usual, np.ptp(points)))
+    if not huge.any():
+        return
+    rest = drawn & ~huge
+    shown = np.r_[points, (values - halves)[rest], (values + halves)[rest]]
+    margin = 0.08 * np.ptp(shown)
+    low, high = ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    for edge, mark, cut in ((low, "v", values - halves < low), (high, "^", values + halves > high)):
+        at = np.flatnonzero(huge & cut)
+        ax.plot(
+            at, np.full(len(at), edge), mark, ms=4, color=ORANGE, clip_on=False, zorder=3,
+            label="Interval off the scale" if len(at) else None,
+        )  # fmt: skip
 
 
 def normalised_residuals(estimate: Estimate, threshold: float = 3.0) -> "Figure":
