@@ -130,7 +130,7 @@ def test_tables_as_people_save_them(load, changes):
     ("table", "old", "new", "message"),
     [
         ("buses", "pd_mw", "Pd", "'Pd' is not known. Call it 'pd_mw'"),
-        ("branches", ",r,", ",r_ohm,", "'r_ohm' is not known. Call it 'r'"),
+        ("branches", ",r,", ",r_ohm,", "'r_ohm' is in ohm, which is not read for 'r'"),
         ("branches", "in_service", "in_servise", "Call it 'in_service'"),
         ("branches", ",x,", ",z,", "no column 'x'"),
         ("buses", "qd_mvar", "pd_kw", "two columns for 'pd'"),

@@ -118,7 +118,7 @@ def test_a_code_page_is_assumed_aloud(tmp_path):
 def test_a_decimal_mark_is_never_guessed(tmp_path, cells, decimal, expected):
     content = f"type;bus;value;sigma\np;1;{cells}\n"
     if expected is None:
-        with pytest.raises(InputError, match=r"line 2, column 'value'.*--decimal"):
+        with pytest.raises(InputError, match=r"line 2, column 'value'.*decimal=','"):
             read(tmp_path, content)
     else:
         data = read(tmp_path, content, decimal=decimal)
@@ -184,7 +184,7 @@ def test_workbooks(tmp_path):
     data = ssopt.read_measurements(path, NET, sheet="mixed", decimal=",")
     assert data.z.tolist() == [[1.234, 0.5]]
     for sheet, why in [
-        (None, "--sheet"),
+        (None, "sheet="),
         ("other", "no sheet"),
         ("wrong", "sheet 'wrong', row 3, column 'bus'"),
         ("formula", "row 2, column 3: the formula has no saved result"),

@@ -24,8 +24,8 @@ def check(
 ) -> None:
     """Report observability, critical meters and conditioning.
 
-    If the meters do not determine the state, it says which to add, and the exit status is 3. The
-    figure is the network, with PMUs and unobservable buses marked.
+    The table needs no values. If the meters do not determine the state, it says which to add, and
+    the exit status is 3. The figure is the network, with PMUs and unobservable buses marked.
 
     Example: ssopt check ieee14 readings.csv --plot network.png
     """
@@ -33,11 +33,12 @@ def check(
 
     import ssopt
     from ssopt.errors import listing
+    from ssopt.io.measurements import read_coverage
     from ssopt.plots.style import save_figure
 
     given.check_paths([], plot, [case], measurements, meters)
     net = ssopt.load_case(case)
-    data = ssopt.read_measurements(
+    data = read_coverage(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
         sheet=sheet,
     )  # fmt: skip

@@ -1,12 +1,14 @@
 """The columns of a network's tables, their defaults and their checks."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, listing, notice
 
 BUS_TYPES = ("pq", "pv", "ref", "isolated")
 
@@ -46,6 +48,14 @@ GENERATOR_COLUMNS: dict[str, Any] = {
 }
 # Per unit in a Network, and in these units in files.
 POWER_UNITS = {"pd": "mw", "qd": "mvar", "gs": "mw", "bs": "mvar", "pg": "mw", "qg": "mvar"}
+# Columns that cases often carry, and that cannot be one of ours under another name.
+_NOT_OURS = re.compile(
+    r"(loss)?(area|zone|owner|region|year|cost|lat|latitude|lon|long|longitude|[xy](coord)?)"
+    r"|id|no|index|level0|unnamed\d*|(line|branch|gen|generator)(id|no|number|name)?|ckt|circuit"
+    r"|name|label|element|length(k?m|mi)?|mbase|(rate|rating|limit)[abc123]?(mva|mw|k?a)?"
+    r"|((vm?|p|q|ang|angle)(max|min)|(max|min)(vm?|p|q|i))(pu|mw|mvar|ka|deg)?"
+)
+_NUMBER_OR_FLAG = r"(?i)\s*([-+]?[.,]?\d[\d.,' ]*(e[-+]?\d+)?\D{0,6}|true|false|yes|no)\s*"
 
 
 def in_megawatts(per_unit: Floats, base_mva: float) -> Floats:
@@ -80,7 +90,42 @@ def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
     for name in ASYMMETRY_COLUMNS:
         if columns is BRANCH_COLUMNS and name in given:
             given[name] = _typed(given[name], float, f"{what} table, column {name!r}")
-    return pd.DataFrame(result | {name: given[name] for name in given if name not in columns})
+    own = {name: given[name] for name in given if name not in columns}
+    defaulted = {name: np.True_ for name in defaultable(columns) if name not in given}
+    unread = {name: column for name, column in own.items() if name not in ASYMMETRY_COLUMNS}
+    warn_of_unread(f"The {what} table", unread, defaulted)
+    return pd.DataFrame(result | own)
+
+
+def defaultable(columns: Mapping[str, Any]) -> list[str]:
+    """The columns whose default may stand in for data that a user has under another name."""
+    rare = ("name", "auxiliary", *ASYMMETRY_COLUMNS)
+    return [c for c, default in columns.items() if not isinstance(default, type) and c not in rare]
+
+
+def warn_of_unread(
+    source: str, unread: Mapping[Any, pd.Series], defaulted: Mapping[str, Any]
+) -> None:
+    """Warn of unknown columns that have numbers where ours took a default.
+
+    `defaulted` gives, for each of our columns, a mask of the rows in which it did.
+    """
+    suspects: list[str] = []
+    beside: dict[str, None] = {}
+    for name, column in unread.items() if any(map(np.any, defaulted.values())) else ():
+        if _NOT_OURS.fullmatch(re.sub(r"[\W_]", "", str(name).lower())):
+            continue
+        filled = column.notna().to_numpy()
+        numeric = filled & column.astype(str).str.fullmatch(_NUMBER_OR_FLAG).to_numpy(bool)
+        ours = [c for c, rows in defaulted.items() if (rows & numeric).any()]
+        if ours and 2 * numeric.sum() >= filled.sum():
+            suspects.append(repr(name))
+            beside |= dict.fromkeys(ours)
+    if suspects:
+        notice(
+            f"{source}: the column {listing(suspects)} is not known and is not used, while "
+            f"{listing(beside)} took the default. If it is one of those, give it that name."
+        )
 
 
 def _typed(column: pd.Series, kind: type, where: str) -> pd.Series:

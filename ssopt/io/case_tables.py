@@ -1,11 +1,9 @@
 """A network as a folder of CSV tables."""
 
-import difflib
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,9 @@ import pandas as pd
 from ssopt.errors import InputError, listing, notice
 from ssopt.grid import tables as schema
 from ssopt.grid.network import Network
-from ssopt.io import text
+from ssopt.io import case_headers, text
 from ssopt.io.case_checks import check_all, faults
-from ssopt.io.cells import Table, empty, key, quote
+from ssopt.io.cells import Table, empty
 from ssopt.io.matpower.values import MAX_BYTES
 from ssopt.io.results import write_table
 from ssopt.io.tables import read_table
@@ -30,26 +28,6 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     "aliases": {"bus": int, "fused_with": int},
 }
 _REQUIRED = ("case", "buses", "branches")
-_SYNONYMS = {
-    "bus": "bus_i bus_id bus_no bus_number gen_bus",
-    "type": "bus_type",
-    "name": "bus_name",
-    "vm": "vm_pu",
-    "va": "va_deg va_degree",
-    "vg": "vg_pu vm_pu",
-    "base_kv": "vn_kv",
-    "base_mva": "sn_mva",
-    "from_bus": "from f_bus",
-    "to_bus": "to t_bus",
-    "r": "r_pu br_r",
-    "x": "x_pu br_x",
-    "g": "g_pu",
-    "b": "b_pu br_b",
-    "ratio": "tap tap_ratio",
-    "shift": "angle shift_deg shift_degree",
-    "in_service": "status br_status gen_status",
-}
-_KILO = {"mw": "kw", "mvar": "kvar"}
 _FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
 _TYPES = {name: name for name in schema.BUS_TYPES} | {"slack": "ref", "swing": "ref"}
@@ -78,6 +56,8 @@ def read_folder(folder: Path) -> Network:
         table, j = sheets[name].table, sheets[name].at.get(column)
         table.fault(rows if j is None else rows & ~table.faulty(j), j, why)
     check_all({name: sheet.table for name, sheet in sheets.items()})
+    for sheet in sheets.values():
+        sheet.warn_of_unread()
 
     aliases = tables.pop("aliases", dict.fromkeys(_COLUMNS["aliases"], np.zeros(0)))
     fused = {int(a): int(b) for a, b in zip(aliases["bus"], aliases["fused_with"], strict=True)}
@@ -97,66 +77,31 @@ def _files(folder: Path) -> dict[str, Path]:
     return {name: found[f"{name}.csv"] for name in _COLUMNS if f"{name}.csv" in found}
 
 
-def _spellings(columns: Collection[str]) -> dict[str, tuple[str, float | None]]:
-    """By header: the column it means, and its unit in MW or MVAr (None if it needs no scaling)."""
-    known: dict[str, tuple[str, float | None]] = {}
-    for column in columns:
-        if unit := schema.POWER_UNITS.get(column):
-            sizes = {unit: 1.0, _KILO[unit]: 1e-3, "pu": None}
-            known |= {key(column + suffix): (column, size) for suffix, size in sizes.items()}
-        else:
-            names = [column, *_SYNONYMS.get(column, "").split()]
-            known |= {key(name): (column, None) for name in names}
-    return known
-
-
-def _header(column: str) -> str:
-    return f"{column}_{schema.POWER_UNITS[column]}" if column in schema.POWER_UNITS else column
-
-
 class _Sheet:
     """One file, and where in it each of our columns is."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self._columns, self._spellings = _COLUMNS[name], _spellings(_COLUMNS[name])
+        self._columns = _COLUMNS[name]
         if path.is_file():
             text.check_size(path.stat().st_size, path, MAX_BYTES)
-        self.table: Table = read_table(path, self._spellings)
-        self.at: dict[str, int] = {}
-        self._sizes: dict[str, float | None] = {}
-        self._others: dict[str, int] = {}
-        problems = []
-        for j, header in enumerate(self.table.headers):
-            column, size = self._spellings.get(key(header), (None, None))
-            if column in self.at or header in self._others:
-                problems.append(f"there are two columns for {quote(column or header)}")
-            elif column:
-                self.at[column], self._sizes[column] = j, size
-            elif header and not key(header).startswith("unnamed"):  # pandas's index
-                self._others[header] = j
-        problems += self._absences()
-        if problems:
-            raise InputError("\n".join(f"{path}: {problem}." for problem in problems))
+        self.table: Table = read_table(path, case_headers.spellings(self._columns))
+        self._found, self._others = case_headers.find_columns(self.table, self._columns)
+        self.at = {column: found.at for column, found in self._found.items()}
 
-    def _absences(self) -> list[str]:
-        """A misspelt header must not pass for a column of the user's own, and leave a default."""
-        absent = {_header(c): c for c in self._columns if c not in self.at}
-        problems = []
-        for header in self._others:
-            stem = re.split(r"[\W_]", header.lower())[0]
-            same = [name for name, column in absent.items() if stem == column != "name"]
-            close = difflib.get_close_matches(key(header), map(key, absent), 1, 0.8)
-            for name in (same or [name for name in absent if key(name) in close])[:1]:
-                unit = " (or end it in _pu)" * (absent[name] in schema.POWER_UNITS)
-                problems.append(
-                    f"the column {quote(header)} is not known. Call it {name!r}{unit} if it is "
-                    "that, in that unit; if not, add that column"
-                )
-        needed = [name for name, c in absent.items() if isinstance(self._columns[c], type)]
-        if needed:
-            headers = listing(map(quote, self.table.headers))
-            problems.append(f"there is no column {listing(map(repr, needed))} among {headers}")
-        return problems
+    def warn_of_unread(self) -> None:
+        table = self.table
+        unread = {
+            header or f"column {j + 1}": table.columns[j].to_pandas()
+            for j, header in enumerate(table.headers)
+            if header in self._others or (j > 1 and j not in self.at.values())
+        }
+        defaulted = {
+            case_headers.header(column): (
+                empty(table.columns[self.at[column]]) if column in self.at else np.True_
+            )
+            for column in schema.defaultable(self._columns)
+        }
+        schema.warn_of_unread(table.source, unread, defaulted)
 
     def values(self, base_mva: float) -> dict[str, np.ndarray]:
         """Our columns in per unit, with defaults for what is empty. Mistakes are noted."""
@@ -168,10 +113,8 @@ class _Sheet:
         result = {}
         for column, default in self._columns.items():
             if column in numbers:
-                values = numbers[column]
-                if size := self._sizes[column]:
-                    with np.errstate(over="ignore"):
-                        values = values * size / base_mva
+                with np.errstate(over="ignore"):
+                    values = self._found[column].converted(column, numbers[column], base_mva)
                 if not isinstance(default, type):
                     blank = empty(self.table.columns[self.at[column]])
                     values = np.where(blank, default, values)
@@ -252,4 +195,4 @@ def _for_file(table: pd.DataFrame, name: str, base_mva: float) -> pd.DataFrame:
             table[column] = schema.in_megawatts(table[column].to_numpy(), base_mva)
         elif table[column].dtype == bool:
             table[column] = table[column].astype(int)
-    return table.rename(columns={column: _header(column) for column in ours})
+    return table.rename(columns={column: case_headers.header(column) for column in ours})

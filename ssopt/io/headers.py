@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssopt.errors import InputError, either, listing, notice
+from ssopt.io import header_units
 from ssopt.io.cells import Table, as_text, empty, key, matches, quote, report
 from ssopt.io.text import option
 
@@ -35,6 +36,7 @@ _FIELDS = {key(word): f for f, words in _SYNONYMS.items() for word in [f, *words
 KNOWN = [*_FIELDS, *" ".join(_SECOND_CHOICES.values()).split()]
 # With these, the header of a long table that was given as a wide one is still found.
 BESIDE_METERS = ["time", "timestamp", "value"]
+_WITH_UNITS = ("value", "sigma")
 _TIME_WITH_UNIT = r"(time|timestamp|datetime|t)(utc|gmt|local|s|sec|seconds|ms|us|ns|min|h)"
 _INDEX = r"(unnamed\d*|index|level0)?"
 STATUS = r"status|quality|valid|flag|stat$|inservice"
@@ -70,6 +72,42 @@ def _find(table: Table, fields: Collection[str], free: list[int]) -> dict[str, i
             if key(word) in keys:
                 found.setdefault(field, keys[key(word)])
     return found
+
+
+def _find_with_units(table: Table, found: dict[str, int]) -> dict[str, int]:
+    """Columns such as `value (MW)`. Beside a plain `value`, they are the user's own."""
+    stems = replace(table, headers=[header_units.split(header)[0] for header in table.headers])
+    for field in _WITH_UNITS:
+        free = [j for j, stem in enumerate(stems.headers) if _field(stem) == field]
+        if field not in found and len(free) > 1:
+            both = " and ".join(quote(table.headers[j]) for j in free[:2])
+            raise InputError(f"{table.source}: {both} are both the column {field!r}. Keep one.")
+    free = [j for j in range(len(table.headers)) if j not in found.values()]
+    return _find(stems, set(_WITH_UNITS) - found.keys(), free)
+
+
+def unit_of_values(table: Table, at: dict[str, int]) -> tuple[str, int]:
+    """The unit that the header of `value` or `sigma` names, and that column; or "" and -1."""
+    named: dict[str, int] = {}
+    for field, j in at.items():
+        for unit in header_units.split(table.headers[j])[1]:
+            place = f"{table.source}, column {_headers(table, [j])}"
+            if unit == "%" and field == "sigma":
+                raise InputError(
+                    f"{place}: a percentage could be of the reading, of the meter's range or of "
+                    "the base. Give each sigma in the unit of its reading."
+                )
+            if field in _WITH_UNITS:
+                named.setdefault(unit, j)
+            elif unit in ("%", "deg"):  # a symbol is no part of the key that found this column
+                raise InputError(f"{place}: {field!r} cannot be in {unit}.")
+    if len(named) > 1:
+        raise InputError(
+            f"{table.source}, column {_headers(table, dict.fromkeys(named.values()))}: the units "
+            f"{listing(named)} conflict. A value and its sigma have one unit; if it differs from "
+            "row to row, give it in a column 'unit'."
+        )
+    return next(iter(named.items()), ("", -1))
 
 
 def _is_index(table: Table, j: int) -> bool:
@@ -118,6 +156,7 @@ def with_one_bus_column(table: Table) -> Table:
 def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
     """The columns of a long table, or of a table of meters."""
     found = _find(table, _SYNONYMS, list(range(len(table.headers))))
+    found |= _find_with_units(table, found)
     if "time" not in found and table.headers and _is_index(table, 0):
         index = table.columns[0]  # of a DataFrame indexed by time, with no name
         if matches(index.cast(pa.string()), r"\d[-/:]\d|\d\.\d*[1-9]").any() or (
@@ -145,7 +184,7 @@ def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
     ]
     if any(field not in found for field in required):
         faults.append(f"Its columns are: {_headers(table, range(len(table.headers)))}.")
-        if "value" in required and not found.keys() & {"type", "value"}:
+        if "name" not in required and not found.keys() & {"type", "value"}:
             faults.append(
                 f"A wide table needs a table of its meters, as in {option('meters', 'meters.csv')}."
             )
@@ -165,14 +204,7 @@ def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
 
 def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, int]]:
     """The column of each meter, and those of the time."""
-    exact: dict[str, list[int]] = {}
-    loose: dict[str, list[int]] = {}
-    taken = set(names)
-    for j, header in enumerate(table.headers):
-        exact.setdefault(header, []).append(j)
-        if header not in taken:
-            loose.setdefault(_folded(header), []).append(j)
-    candidates = [exact.get(name) or loose.pop(_folded(name), []) for name in names]
+    candidates = _candidates(table.headers, names)
     if not any(candidates) and "value" in map(_field, table.headers):
         raise InputError(
             f"{table.source} is a long table, whose rows must each have a type, bus and sigma. "
@@ -209,5 +241,38 @@ def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, i
     return columns, found
 
 
-def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+def _candidates(headers: list[str], names: list[str]) -> list[list[int]]:
+    """Each meter's columns: by its very name, else by a like one, else by one with a unit added."""
+    exact: dict[str, list[int]] = {}
+    for j, header in enumerate(headers):
+        exact.setdefault(header, []).append(j)
+    result = [exact.get(name, []) for name in names]
+    for spelt in (str, header_units.without_bracketed):
+        taken = {j for js in result for j in js}
+        free: dict[str, dict[int, set[int]]] = {}
+        for j in (j for j in range(len(headers)) if j not in taken):
+            letters, breaks = _folded(spelt(headers[j]))
+            free.setdefault(letters, {})[j] = breaks
+        for k in (k for k, js in enumerate(result) if not js):
+            letters, breaks = _folded(names[k])
+            alike = free.get(letters, {})
+            # One may leave out breaks that the other has, but P_AB_C is not P_A_BC.
+            result[k] = [j for j, other in alike.items() if breaks <= other or other <= breaks]
+            for j in result[k]:
+                del alike[j]
+    return result
+
+
+def _folded(name: str) -> tuple[str, set[int]]:
+    """A name without letter case, spaces and underscores, and where those parted two letters.
+
+    A break between two digits stays in the name, since P_1_12 is neither P_11_2 nor P_112.
+    """
+    letters, breaks = "", set()
+    for part in unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split():
+        if letters[-1:].isdigit() and part[0].isdigit():
+            letters += " "
+        elif letters[-1:].isalpha() and part[0].isalpha():
+            breaks.add(len(letters))
+        letters += part
+    return letters, breaks

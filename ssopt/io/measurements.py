@@ -13,12 +13,13 @@ from ssopt.grid.network import Network
 from ssopt.io import headers, pmu_exports, units
 from ssopt.io.cases import is_pandapower
 from ssopt.io.cells import MAX_CELLS, Table, first_rows, quote
-from ssopt.io.meter_rows import assign_meters, check_phasors, read_rows
+from ssopt.io.fillers import check_fillers
+from ssopt.io.meter_rows import Rows, assign_meters, check_phasors, read_rows
 from ssopt.io.results import write_table
 from ssopt.io.tables import read_table
 from ssopt.io.times import Frames, read_frames
 from ssopt.models.measurements import Measurements
-from ssopt.models.meters import ANGLE_TYPES, Meters
+from ssopt.models.meters import Meters
 from ssopt.models.placing import locate, place
 
 _METER_COLUMNS = ("type", "bus", "sigma")
@@ -43,6 +44,33 @@ def read_measurements(
     encoding  the code page of a file that is not Unicode, if not Windows-1252
     sheet     the workbook's sheet; needed only if several hold readings
     """
+    return _read(source, net, meters, dayfirst, decimal, encoding, sheet, need_values=True)
+
+
+def read_coverage(
+    source: Any,
+    net: Network,
+    meters: Any = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Measurements:
+    """As `read_measurements`, but in a table with no values, every meter reads zero."""
+    return _read(source, net, meters, dayfirst, decimal, encoding, sheet, need_values=False)
+
+
+def _read(
+    source: Any,
+    net: Network,
+    meters: Any,
+    dayfirst: bool | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    need_values: bool,
+) -> Measurements:
     _check_net(net)
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}.")
@@ -56,17 +84,19 @@ def read_measurements(
     options = {"decimal": decimal, "encoding": encoding}
     if meters is None:
         table = _read_long(source, sheet=sheet, **options)
-        data = _long(table, net, dayfirst)
+        data, scale = _long(table, net, dayfirst, need_values)
     else:
-        meters, scale = _named_meters(meters, net, options)
+        meters, stated = _named_meters(meters, net, options)
         table = read_table(source, meters.labels + headers.BESIDE_METERS, sheet=sheet, **options)
-        data = _wide(table, net, meters, scale, dayfirst)
+        data, scale = _wide(table, net, meters, stated, dayfirst)
     assert data.meters is not None
     if np.isnan(data.z).all():
+        if not need_values:
+            return replace(data, z=np.zeros_like(data.z))
         raise InputError(f"{table.source} has no readings: every value is empty.")
     units.check_voltages(data.meters, locate(net, data.meters), data.z, table.source)
     units.check_powers(net, data.meters, data.z, table.source)
-    pmu_exports.check_fillers(data.meters, data.z, table.source)
+    check_fillers(data.meters, data.z, scale, table.source)
     return data
 
 
@@ -88,7 +118,7 @@ def read_meters(
     table = _read_long(source, decimal=decimal, encoding=encoding, sheet=sheet)
     at = headers.long_columns(table, _METER_COLUMNS)
     frames = _frames(table, at, dayfirst)
-    return assign_meters(table, read_rows(table, at, net), frames.of_row)[0]
+    return assign_meters(table, _rows(table, at, net), frames.of_row)[0]
 
 
 def write_measurements(data: Measurements, path: str | Path | TextIO) -> None:
@@ -101,7 +131,7 @@ def write_measurements(data: Measurements, path: str | Path | TextIO) -> None:
     time = pd.RangeIndex(len(z)) if data.time is None and len(z) > 1 else data.time
     if time is not None and (len(time) != len(z) or pd.Index(time).has_duplicates):
         raise InputError(f"time must have {len(z)} different labels, one for each frame.")
-    scale = _default_scale(meters)
+    scale = units.default_scale(meters)
     described = meters.to_frame().assign(sigma=meters.sigma / scale)
     described = described.astype({"type": "category", "name": "category"})
     table = described.take(np.tile(np.arange(len(meters)), len(z))).reset_index(drop=True)
@@ -121,10 +151,6 @@ def _read_long(source: Any, **options: Any) -> Table:
     return headers.with_one_bus_column(read_table(source, headers.KNOWN, **options))
 
 
-def _default_scale(meters: Meters) -> Floats:
-    return np.where(meters.of_type(*ANGLE_TYPES), units.DEGREE, 1.0)
-
-
 def _require_rows(table: Table) -> None:
     if not len(table):
         raise InputError(f"{table.source} has no rows below its header.")
@@ -137,10 +163,18 @@ def _frames(table: Table, at: dict[str, int], dayfirst: bool | None) -> Frames:
     return read_frames(table, at["time"], at.get("date"), dayfirst)
 
 
-def _long(table: Table, net: Network, dayfirst: bool | None) -> Measurements:
-    at = headers.long_columns(table, (*_METER_COLUMNS, "value"))
+def _rows(table: Table, at: dict[str, int], net: Network) -> Rows:
+    """With no values, it is a table of meters, and must mean what it does beside a wide table."""
+    return read_rows(table, at, net, headed="value" not in at)
+
+
+def _long(
+    table: Table, net: Network, dayfirst: bool | None, need_values: bool
+) -> tuple[Measurements, Floats]:
+    """The readings, and what each meter's were multiplied by."""
+    at = headers.long_columns(table, _METER_COLUMNS + ("value",) * need_values)
     frames = _frames(table, at, dayfirst)
-    rows = read_rows(table, at, net)
+    rows = _rows(table, at, net)
     meters, meter = assign_meters(table, rows, frames.of_row)
     # Memory must follow the size of the table, not its square.
     if frames.count * len(meters) > min(MAX_CELLS, max(10**7, 100 * len(table))):
@@ -156,27 +190,30 @@ def _long(table: Table, net: Network, dayfirst: bool | None) -> Measurements:
             "round the times so that the readings of one scan share one."
         )
     z = np.full((frames.count, len(meters)), np.nan)
-    z[frames.of_row, meter] = rows.value
+    if "value" in at:
+        z[frames.of_row, meter] = rows.value
     if frames.count > 1:
         check_phasors(table, net, meters, z, meter)
     pmu_exports.check_status(table, list(at.values()))
-    return Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin)
+    data = Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin)
+    return data, rows.scale[first_rows(meter)]
 
 
-def _named_meters(source: Any, net: Network, options: dict[str, Any]) -> tuple[Meters, Floats]:
-    """The meters of a wide table, and what each one's column is to be multiplied by."""
+def _named_meters(
+    source: Any, net: Network, options: dict[str, Any]
+) -> tuple[Meters, Floats | None]:
+    """The meters of a wide table, and each one's factor to per unit, if their table states it."""
     if isinstance(source, Meters):
         place(net, source)
         names = pd.Index(source.labels)
         if names.has_duplicates:
             twice = listing(map(quote, names[names.duplicated()].unique()))
             raise InputError(f"Meters of a wide table need different names, but share {twice}.")
-        return source, _default_scale(source)
+        return source, None
     table = _read_long(source, **options)
     if isinstance(source, pd.DataFrame):
         table = replace(table, source="meters")
     at = headers.long_columns(table, (*_METER_COLUMNS, "name"))
-    at.pop("value", None)
     _require_rows(table)
     codes, texts = table.labels(at["name"])
     unnamed = np.array([not text for text in texts])[codes]
@@ -187,14 +224,15 @@ def _named_meters(source: Any, net: Network, options: dict[str, Any]) -> tuple[M
         at["name"],
         lambda row: f"{table.cell(row, at['name'])} is also the name in {table.line(earlier[row])}",
     )
-    rows = read_rows(table, at, net)
+    rows = read_rows(table, at, net, headed=True)
     return rows.meters(slice(None)), rows.scale
 
 
 def _wide(
-    table: Table, net: Network, meters: Meters, scale: Floats, dayfirst: bool | None
-) -> Measurements:
+    table: Table, net: Network, meters: Meters, stated: Floats | None, dayfirst: bool | None
+) -> tuple[Measurements, Floats]:
     columns, at = headers.wide_columns(table, meters.labels)
+    scale = pmu_exports.column_scales(table, columns, net, meters, stated)
     table = pmu_exports.without_subheaders(table, columns, net, meters, scale)
     frames = _frames(table, at, dayfirst)
     with np.errstate(over="ignore"):
@@ -215,4 +253,4 @@ def _wide(
         z[frames.of_row[row], meter] = values[read]
     table.check()
     pmu_exports.check_status(table, columns)
-    return Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin)
+    return Measurements(meters, z, frames.time, frames.elapsed, _origin=frames.origin), scale

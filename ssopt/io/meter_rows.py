@@ -9,7 +9,7 @@ import pandas as pd
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
-from ssopt.io import units
+from ssopt.io import header_units, headers, units
 from ssopt.io.cells import Table, first_rows, group, key, quote, word
 from ssopt.models.meters import AT_BUS, TYPES, Meters
 from ssopt.models.phasors import pairs
@@ -44,8 +44,13 @@ class Rows:
         return self.points[self.point[rows]].with_sigma(self.sigma[rows])
 
 
-def read_rows(table: Table, at: dict[str, int], net: Network) -> Rows:
-    """Check every row, and raise for all the mistakes together."""
+def read_rows(table: Table, at: dict[str, int], net: Network, headed: bool = False) -> Rows:
+    """Check every row, and raise for all the mistakes together.
+
+    If `headed`, the rows are meters: their names are a wide table's headers, and may hold units.
+    """
+    in_header = headers.unit_of_values(table, at)
+    at = {field: j for field, j in at.items() if not (headed and field == "value")}
     numeric = [field for field in ("value", "sigma", "bus", "to_bus", "circuit") if field in at]
     given = dict(zip(numeric, table.numbers(*(at[field] for field in numeric)), strict=True))
     worded = {field: table.labels(at[field]) for field in ("type", "unit", "name") if field in at}
@@ -59,6 +64,7 @@ def read_rows(table: Table, at: dict[str, int], net: Network) -> Rows:
     for label, (codes, texts) in worded.items():
         columns[label] = np.array(texts, dtype=object)[codes[first]]
     del given, worded
+    _settle_units(table, at, first, columns, in_header, net if headed else None)
     meters, scale = _describe(table, at, net, first, columns)
     point = group(meters.type, meters.bus, meters.to_bus, meters.circuit, meters.name)
     points, point, scale = meters[first_rows(point)], point[code], scale[code]
@@ -74,6 +80,50 @@ def read_rows(table: Table, at: dict[str, int], net: Network) -> Rows:
         table.fault(lacking, at["sigma"], "sigma is empty")
     table.check()
     return Rows(points, point, scale, value, scaled)
+
+
+def _kinds(cells: np.ndarray) -> np.ndarray:
+    codes, spellings = pd.factorize(cells)
+    return np.array([_TYPES.get(word(spelling), "") for spelling in spellings])[codes]
+
+
+def _settle_units(
+    table: Table,
+    at: dict[str, int],
+    first: Ints,
+    columns: dict[str, np.ndarray],
+    in_header: tuple[str, int],
+    net: Network | None,
+) -> None:
+    """Put each row's `unit` in `columns`, and in `unit_at` the column that states it.
+
+    With `net`, the rows' names are searched too.
+    """
+    unit = columns.get("unit", np.full(len(first), "", dtype=object))
+    unit = np.where(unit == "-", "", unit)
+    source = np.full(len(first), at.get("unit", -1))
+    named, j = in_header
+    if named:
+        differs = np.array([bool(cell) and not units.agree(cell, named) for cell in unit])
+        why = f"{{}} conflicts with the header {quote(table.headers[j])}"
+        table.fault(first[differs], at.get("unit"), why)
+        source[unit == ""], unit[unit == ""] = j, named
+    if net is not None and "name" in at:
+        levels, verdicts = units.levels(net), {}
+        for i, kind in enumerate(_kinds(columns["type"])):
+            if kind:
+                verdict = header_units.meter_unit(columns["name"][i], kind, unit[i], levels)
+                verdicts[int(first[i])] = verdict
+                if verdict.unit != unit[i]:
+                    source[i], unit[i] = at["name"], verdict.unit
+        faulty = np.array([row for row, verdict in verdicts.items() if verdict.fault], dtype=int)
+        table.fault(
+            faulty,
+            at["name"],
+            lambda row: f"{table.cell(row, at['name'])} is a header, and {verdicts[row].fault}",
+        )
+        header_units.warn_of_doubts(table.source, verdicts.values())
+    columns["unit"], columns["unit_at"] = unit, source
 
 
 def _describe(
@@ -95,8 +145,7 @@ def _describe(
         fault(values < least, field, "{} is negative")
         return np.where(bad | (values < least), blank, values).astype(np.int64)
 
-    codes, spellings = pd.factorize(columns["type"])
-    kind = np.array([_TYPES.get(word(spelling), "") for spelling in spellings])[codes]
+    kind = _kinds(columns["type"])
     unknown = first[kind == ""]
     table.fault(unknown, at["type"], lambda row: _unknown_type(table.cell(row, at["type"])))
     sound &= kind != ""
@@ -124,25 +173,28 @@ def _describe(
     for field, by_row in reasons.items():
         table.fault(np.array(list(by_row), dtype=int), at.get(field), by_row.__getitem__)
 
-    unit = columns.get("unit", np.full(len(first), ""))
+    unit = columns["unit"]
     pair = group(meters.type, unit)
     size, power = np.array(
         [units.conversion(meters.type[i], unit[i], net.base_mva) for i in first_rows(pair)]
     )[pair].T
     base = units.base_kv(net, places)
-    if "unit" in at:
-        for name in TYPES:
-            why = f"{{}} is not a unit of {name}; use {listing(units.suitable(name))}"
-            table.fault(first[np.isnan(size) & (kind == name)], at["unit"], why)
-        table.fault(
-            first[sound & (places.bus >= 0) & np.isfinite(size) & (power != 0) & (base <= 0)],
-            at["unit"],
-            lambda row: (
-                f"{table.cell(row, at['unit'])} needs a base voltage, and the case gives bus "
-                f"{bus[np.searchsorted(first, row)]} a baseKV of 0. Set it in the case, "
-                "or give the reading in p.u"
-            ),
+    baseless = sound & (places.bus >= 0) & np.isfinite(size) & (power != 0) & (base <= 0)
+
+    def unit_fault(row: int) -> str:
+        i = np.searchsorted(first, row)
+        if baseless[i]:
+            return (
+                f"{quote(unit[i])} needs a base voltage, and the case gives bus {bus[i]} a baseKV "
+                "of 0. Set it in the case, or give the reading in p.u"
+            )
+        return (
+            f"{quote(unit[i])} is not a unit of {kind[i]}; use {listing(units.suitable(kind[i]))}"
         )
+
+    bad = baseless | (np.isnan(size) & (kind != ""))
+    for j in np.unique(columns["unit_at"][bad]).tolist():
+        table.fault(first[bad & (columns["unit_at"] == j)], j, unit_fault)
     return meters, size * np.where(base > 0, base, 1.0) ** power
 
 

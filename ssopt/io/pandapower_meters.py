@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.arrays import Mask
+from ssopt.arrays import Floats, Mask
 from ssopt.errors import InputError, listing, notice
 from ssopt.grid.network import Network
 from ssopt.io import units
+from ssopt.io.fillers import check_fillers
 from ssopt.io.pandapower_branches import SIDES, label
 from ssopt.io.pandapower_tables import Net
 from ssopt.models.measurements import Measurements
@@ -49,13 +50,20 @@ def pandapower_measurements(source: Any, network: Network) -> Measurements:
         read = _in_per_unit(rows, network, net)
         rows = _summed_over_fused(read)
         _warn_of_partial_sums(read, network, net)
-    unusable = np.isinf(rows["value"]) | ~(np.isfinite(rows["sigma"]) & (rows["sigma"] > 0))
-    if unusable.any():
-        raise InputError(f"{net.source}: {listing(rows['name'][unusable])} is out of range.")
-    meters = Meters(**{c: rows[c] for c in ("type", "bus", "sigma", "to_bus", "circuit", "name")})
-    z = rows["value"].to_numpy()[None, :].copy()
+    for each in (read, rows):
+        unusable = np.isinf(each["value"]) | ~(np.isfinite(each["sigma"]) & (each["sigma"] > 0))
+        if unusable.any():
+            raise InputError(f"{net.source}: {listing(each['name'][unusable])} is out of range.")
+    # Before any sum, which would hide a filler.
+    check_fillers(*_frame(read), read["scale"].to_numpy(), net.source)
+    meters, z = _frame(rows)
     units.check_voltages(meters, locate(network, meters), z, net.source)
     return Measurements(meters, z)
+
+
+def _frame(rows: pd.DataFrame) -> tuple[Meters, Floats]:
+    meters = Meters(**{c: rows[c] for c in ("type", "bus", "sigma", "to_bus", "circuit", "name")})
+    return meters, rows["value"].to_numpy()[None, :].copy()
 
 
 def _rows(net: Net) -> pd.DataFrame:
@@ -131,7 +139,9 @@ def _in_per_unit(rows: pd.DataFrame, network: Network, net: Net) -> pd.DataFrame
     rows["injection"] = (rows["to_bus"] == AT_BUS) & rows["type"].isin(POWER_TYPES)
     # Since version 2.4, pandapower counts a bus's load as positive.
     sign = np.where(rows["injection"] & (net.version >= (2, 4)), -1, 1)
-    return rows.assign(value=sign * scale * rows["value"], sigma=scale * rows["sigma"])
+    return rows.assign(
+        value=sign * scale * rows["value"], sigma=scale * rows["sigma"], scale=sign * scale
+    )
 
 
 def _summed_over_fused(rows: pd.DataFrame) -> pd.DataFrame:

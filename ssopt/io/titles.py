@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from ssopt.errors import InputError, notice
+from ssopt.io import header_units
 from ssopt.io.cells import as_text, key
 
 TITLE_LINES = 200
@@ -14,7 +15,18 @@ _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 def score(cells: Iterable[Any], keys: Collection[str]) -> int:
     """How many of the expected headers a row has."""
     texts = (as_text(cell) or "" for cell in cells)
-    return len({name for cell in texts if (name := key(cell) or cell.strip()) in keys})
+    return len({name for cell in texts for name in _keys(cell, keys)})
+
+
+def _keys(cell: str, keys: Collection[str]) -> list[str]:
+    if (name := key(cell) or cell.strip()) in keys:
+        return [name]
+    return [name] if (name := key(header_units.without_bracketed(cell))) in keys else []
+
+
+def _is_row_of_units(texts: list[str], width: int) -> bool:
+    named = sum(header_units.is_unit(text) for text in texts)
+    return named > 0 and 2 * len(texts) > width and 2 * named >= sum(map(bool, texts[1:]))
 
 
 def check_title(rows: Sequence[Sequence[Any]], keys: Collection[str], place: str) -> None:
@@ -26,6 +38,11 @@ def check_title(rows: Sequence[Sequence[Any]], keys: Collection[str], place: str
             continue
         if score(texts, keys) > 1:
             headed = True
+        elif _is_row_of_units(texts, len(rows[-1])):
+            notice(
+                f"{place} {number} has units, but was ignored because it is above the header. "
+                "Put each unit in its column's header, as in 'name (kV)'."
+            )
         elif 2 * len(row) > len(rows[-1]) and sum(bool(_NUMBER.fullmatch(t)) for t in texts) > 1:
             if headed:
                 raise InputError(

@@ -14,6 +14,7 @@ from ssopt.models.placing import Places
 
 _ROOT3 = math.sqrt(3)
 DEGREE = math.pi / 180
+HIGHEST_VOLTAGE = 2.5  # in per unit, with room for phase and line voltages that are mixed up
 # Each unit's size in radians, kV between phases, kA, MW or MVAr. The first is the default.
 _UNITS: dict[str, dict[str, float]] = {
     "angle": {"deg": DEGREE, "rad": 1.0},
@@ -23,14 +24,20 @@ _UNITS: dict[str, dict[str, float]] = {
     "q": {"pu": 1.0, "MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
 }
 _SPELLINGS = {
-    "deg": "\xb0 o degree degrees",
-    "rad": "radian radians",
+    "deg": "\xb0 o degs degree degrees",
+    "rad": "rads radian radians",
     "pu": "perunit",
-    "kV": "kvll",
+    "kV": "kvll kilovolt kilovolts",
     "V": "vll volt volts",
-    "kV_ln": "kvpn",
-    "V_ln": "vpn",
+    "kV_ln": "kvpn kvlg",
+    "V_ln": "vpn vlg",
     "A": "amp amps ampere amperes",
+    "MW": "megawatt megawatts",
+    "kW": "kilowatt kilowatts",
+    "W": "watt watts",
+    # No reading has these two, but a case's columns may.
+    "%": "% pct perc percent",
+    "MVA": "mva",
 }
 _NAMES = {word(unit): unit for units in _UNITS.values() for unit in units} | {
     spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()
@@ -46,6 +53,16 @@ def _quantity(kind: str) -> str:
 def suitable(kind: str) -> list[str]:
     """The units that a meter of this type may have."""
     return list(_UNITS[_quantity(kind)])
+
+
+def named(spelling: str) -> str:
+    """A unit's usual name. One that is not known stays as it is spelt."""
+    return _NAMES.get(word(spelling), spelling)
+
+
+def agree(unit: str, in_header: str) -> bool:
+    """Whether a header bears out a unit. A recorder's plain V or kV may be phase to neutral."""
+    return named(unit) in (in_header, f"{in_header}_ln")
 
 
 def conversion(kind: str, unit: str, base_mva: float) -> tuple[float, float]:
@@ -64,9 +81,19 @@ def conversion(kind: str, unit: str, base_mva: float) -> tuple[float, float]:
     return (size * _ROOT3 / base_mva, 1) if quantity == "current" else (size / base_mva, 0)
 
 
+def default_scale(meters: Meters) -> Floats:
+    """What readings in per unit and degrees are multiplied by."""
+    return np.where(meters.of_type(*ANGLE_TYPES), DEGREE, 1.0)
+
+
 def base_kv(net: Network, places: Places) -> Floats:
     """The base voltage at the bus where each meter reads."""
     return net._live["base_kv"].to_numpy()[np.maximum(places.bus, 0)]
+
+
+def levels(net: Network) -> Floats:
+    """The network's base voltages."""
+    return np.unique(net._buses["base_kv"])
 
 
 def check_voltages(meters: Meters, places: Places, z: Floats, source: str) -> None:
@@ -85,7 +112,7 @@ def check_voltages(meters: Meters, places: Places, z: Floats, source: str) -> No
     for low, high, least, what in (
         (0.5, 0.66, 1, "near 0.577 p.u. If they are phase to neutral, use the unit kV_ln or V_ln"),
         (1.55, 1.95, 1, "near 1.732 p.u. If they are between phases, use the unit kV or V"),
-        (2.5, np.inf, np.count_nonzero(read) / 2, "far above 1 p.u. Check their unit"),
+        (HIGHEST_VOLTAGE, np.inf, np.count_nonzero(read) / 2, "far above 1 p.u. Check their unit"),
         (0.0, 0.01, np.count_nonzero(read) / 2, "far below 1 p.u. Check their unit"),
     ):
         if len(odd := mostly(low, high)) >= max(least, 1):
