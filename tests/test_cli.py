@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from pages import ROOT
 
 import ssopt
 from ssopt.cli import main
+from ssopt.estimators.result import Result
 
 SAMPLES = ROOT / "cases/samples"
 PMU, SCADA = SAMPLES / "ieee14_pmu.csv", SAMPLES / "ieee14_scada.csv"
@@ -157,7 +159,13 @@ def test_a_terminal_gets_a_neat_table_and_no_control_characters(cli, monkeypatch
         ("estimate ieee14 z.csv --model ad", "model"),
         ("estimate ieee14 z.csv --model dc", "no such readings"),
         ("estimate ieee14 z.csv --solver highs", "cannot take"),
-        ("estimate ieee14 z.csv --window 0", "window"),
+        ("estimate ieee14 z.csv --window 0", "--window must"),
+        ("estimate ieee14 z.csv -e kalman --window 2", "--window is for wls"),
+        ("estimate ieee14 z.csv -e ms --thresholds 3", "--thresholds A,B,R"),
+        ("estimate ieee14 z.csv --bad-data --thresholds -1", "--thresholds must"),
+        ("estimate ieee14 z.csv --decimal x", "--decimal must"),
+        ("estimate ieee14 z.csv --flows -", "Two tables"),
+        ("simulate ieee14 --pmus 2,2 -o y.csv", "--pmus names bus 2 twice"),
         ("estimate ieee14 z.csv --q 1e-6", "--q is for"),
         ("estimate ieee14 z.csv -e ms --thresholds 5,4,3", "order"),
         ("estimate ieee14 z.csv -e mhe --bad-data", "rmhe"),
@@ -179,3 +187,107 @@ def test_a_mistake_is_explained_and_changes_nothing(cli, tmp_path, line, message
     out, err = cli(line, status=2)
     assert message in err and not out
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [PMU.read_bytes()]
+
+
+SPEC = """name = "tiny"
+seeds = 1
+[[scenarios]]
+name = "one"
+case = "ieee14"
+pmus = "all"
+frames = 2
+[[estimators]]
+label = "WLS"
+method = "wls"
+"""
+
+
+def test_a_dash_is_standard_output(cli, tmp_path):
+    readings = cli("simulate ieee14 -o -")[0]
+    cli("simulate ieee14 -o ./-")
+    assert (tmp_path / "-").read_text() == readings
+    (tmp_path / "-").rename("z.csv")
+    (tmp_path / "e.toml").write_text(SPEC)
+    assert cli("estimate ieee14 z.csv -o -")[0] == cli("estimate ieee14 z.csv")[0]
+    assert "p_from" in cli("estimate ieee14 z.csv -o v.csv --flows -")[0]
+    assert cli("compare ieee14 --solver direct -o -")[0].startswith("case,solver")
+    assert "AMSE" in cli("run e.toml -j 1 -o -")[0]
+    assert sorted(os.listdir()) == ["e.toml", "v.csv", "z.csv"]
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--version",
+        "place --help",
+        "estimate ieee14 z.csv",
+        "simulate ieee14 -o -",
+        "check ieee14 z.csv",
+        "place ieee14",
+        "compare ieee14 --solver direct",
+        "run e.toml -j 1",
+    ],
+)
+def test_a_full_standard_output_is_an_error(cli, tmp_path, monkeypatch, line):
+    (tmp_path / "z.csv").write_bytes(PMU.read_bytes())
+    (tmp_path / "e.toml").write_text(SPEC)
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        err = cli(line, status=2)[1]
+    assert err.endswith("Error: Cannot write to standard output: No space left on device.\n")
+
+
+def test_a_closed_pipe_gives_one_line():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "ssopt", "--help"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: Cannot write to") and done.stderr.count("\n") == 1
+
+
+def test_check_needs_no_values(cli):
+    rows = pd.read_csv(SCADA)
+    expected = cli("check ieee14", SCADA)[0]
+    for meters in (rows.drop(columns="value"), rows.assign(value=None)):
+        meters.to_csv("m.csv", index=False)
+        assert cli("check ieee14 m.csv") == (expected, "")
+        assert "value" in cli("estimate ieee14 m.csv", status=2)[1]
+    rows[:20].drop(columns="value").to_csv("m.csv", index=False)
+    assert "Meters to add" in cli("check ieee14 m.csv", status=3)[0]
+
+
+def test_a_message_is_worded_for_where_it_is_read(cli):
+    wide = SAMPLES / "ieee14_wide.csv"
+    err = cli("estimate ieee14", wide, status=2)[1]
+    assert "--meters" in err and "meters=" not in err
+    with pytest.raises(ssopt.InputError, match=r"as in meters='meters\.csv'\.$"):
+        ssopt.read_measurements(wide, case("ieee14"))
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "said"),
+    [("never heard of", 3, "'never heard of' in 2 frames (time 1, 4)"), ("restarted", 0, "in 2")],
+)
+def test_every_status_and_solver_is_reported(cli, monkeypatch, status, code, said):
+    plain = Result.frames.func
+    columns = {"status": ["optimal", status, "optimal", "optimal", status], "solver": [*"aaabb"]}
+    monkeypatch.setattr(Result, "frames", property(lambda self: plain(self).assign(**columns)))
+    out, err = cli("estimate ieee14", PMU, status=code)
+    assert said in err and "solver a (3 frames) and b (2 frames)" in err
+    assert table(out)["vm"].count() == 70
+
+
+def test_no_solver_is_named_unless_the_user_names_one(cli, monkeypatch):
+    make, seen = ssopt.make_estimator, []
+
+    def spy(*arguments, **options):
+        seen.append(options["solver"])
+        return make(*arguments, **options)
+
+    monkeypatch.setattr(ssopt, "make_estimator", spy)
+    cli("estimate ieee14", PMU)
+    cli("estimate ieee14 --solver qr", PMU)
+    assert seen == [None, "qr"]

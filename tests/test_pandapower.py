@@ -318,3 +318,18 @@ def test_a_damaged_json_file_gives_a_result_or_an_input_error(net, tmp_path):
         path.write_text(content)
         with pytest.raises(InputError, match=r"net\.json"):
             ssopt.load_case(path)
+
+
+def test_injections_at_fused_buses_are_summed_and_a_filler_among_them_is_seen():
+    net = pp.create_empty_network(sn_mva=10)
+    pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 10, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_switch(net, 1, 2, "b")
+    pp.create_measurement(net, "p", "bus", 2.0, 0.3, 1)
+    pp.create_measurement(net, "p", "bus", 1.0, 0.4, 2)
+    data = ssopt.read_measurements(net, ssopt.load_case(net))
+    assert [*data.z[0], *data.meters.sigma] == pytest.approx([-0.3, 0.05])
+    net.measurement.loc[1, "value"] = -9999
+    with pytest.warns(ssopt.SsoptWarning, match="'measurement 1' has .*filler, such as -9999"):
+        ssopt.read_measurements(net, ssopt.load_case(net))

@@ -44,3 +44,15 @@ def test_the_network_keeps_its_buses_apart():
 def test_the_wrong_argument_is_explained():
     with pytest.raises(ssopt.InputError, match="what run returns"):
         plots.weights(np.ones(3))
+
+
+def test_a_few_huge_error_bars_do_not_flatten_the_profile():
+    net = ssopt.load_case("ieee14")
+    meters = ssopt.Meters("vm", net.bus_numbers, 1) + ssopt.Meters("va", net.bus_numbers, 1)
+    model = ssopt.ACModel(net, meters.with_sigma(np.where(meters.bus == 8, 5, 0.004)))
+    estimate = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model, noise="none").z[0])
+    for ax, name in zip(plots.voltage_profile(estimate).axes, ("vm", "va"), strict=True):
+        (low, high), values = ax.get_ylim(), estimate.voltages[name]
+        assert low < values.min() < values.max() < high < low + 1.5 * np.ptp(values)
+        marks = [line for line in ax.lines if line.get_marker() in ("^", "v")]
+        assert [line.get_xdata().tolist() for line in marks] == [[7], [7]]

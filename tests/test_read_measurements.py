@@ -325,3 +325,48 @@ def test_samples_fit_the_power_flow_but_for_their_gross_error(files, frames, gro
     errors = np.abs(data.z[frames // 2] - exact) / data.meters.sigma
     drifting = data.meters.of_type("ia")  # a small current's angle follows the drift of the state
     assert [data.meters.labels[i] for i in np.flatnonzero((errors > 12) & ~drifting)] == gross
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit", "usual", "filler", "why"),
+    [
+        ("im", "A", 250, -9999, "current magnitude below zero"),
+        ("im", "A", 250, -1, "current magnitude below zero"),
+        ("im", "A", 250, 65535, "filler"),
+        ("vm", "kV", 132, 8888, "voltage beyond"),
+        ("v_im", "pu", 0.1, -9999, "voltage beyond"),
+        ("ia", "deg", 10, -9999, "filler"),
+        ("p", "MW", 20, -999.9, "filler"),
+        ("q", "kVAr", 20, 1e30, "filler"),
+    ],
+)
+def test_a_filler_gets_a_notice_in_any_quantity(read, kind, unit, usual, filler, why):
+    values = list(enumerate([usual, filler, usual]))
+    long = "".join(f"{t},M,{kind},1,2,{unit},{value}\n" for t, value in values)
+    wide = "".join(f"{t},{value}\n" for t, value in values)
+    header = "name,type,bus,sigma,unit"
+    for table in [
+        (f"time,{header},value\n{long}",),
+        (f"time,M\n{wide}", f"{header}\nM,{kind},1,2,{unit}"),
+    ]:
+        with pytest.warns(SsoptWarning, match=f"'M' has .*{why}.*: 1 in all"):
+            assert not np.isnan(read(*table).z).any()
+
+
+def test_readings_that_only_resemble_fillers_get_none(read):
+    meters = "name,type,bus,sigma,unit\nP,p,1,5,kW\nI,im,1,2,A\n"
+    assert read("time,P,I\n0,990,0\n1,999,-0.7\n2,995,1.2\n", meters).z.shape == (3, 2)
+
+
+@pytest.mark.parametrize("kind", ["p", "q", "i_re"])
+def test_injections_at_fused_busbars_get_a_notice(kind):
+    net = NET.replace(aliases={3: 2})
+    table = pd.DataFrame({"type": kind, "bus": [2, 3], "value": -0.1, "sigma": 0.01})
+    for meters in (ssopt.read_measurements(table, net).meters, ssopt.Meters(kind, [2, 3], 0.01)):
+        with pytest.warns(SsoptWarning, match=r"fused \(2, 3\).*averaged, not summed"):
+            ssopt.ACModel(net, meters)
+    # Voltages, flows, and two meters on one busbar are plain redundancy.
+    sound = ssopt.Meters("vm", [2, 3], 1) + ssopt.Meters(
+        kind, [2, 3, 3, 3], 1, to_bus=[4, 4, -1, -1]
+    )
+    assert ssopt.ACModel(net, sound).n_meters == 6

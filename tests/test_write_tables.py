@@ -53,6 +53,7 @@ def test_a_written_file_reads_back_the_same(tmp_path, suffix, seed):
     some["name"] = random.choice(NAMES, len(some))
     meters = ssopt.Meters(**some)
     z = random.normal(size=(3, len(meters))) * 10.0 ** random.integers(-12, 2, len(meters))
+    z = np.where(meters.of_type("im"), np.abs(z), z)
     z[random.random(z.shape) < 0.2] = np.nan
     time, path = TIMES[seed], tmp_path / f"z{suffix}"
     ssopt.write_measurements(ssopt.Measurements(meters, z, time), path)

@@ -97,6 +97,7 @@ def place(
     Example: ssopt place ieee118 --zero-injection auto --plot pmus.png
     """
     import ssopt
+    from ssopt.arrays import as_positive
     from ssopt.plots.style import save_figure
 
     given.check_paths([], plot, [case], costs)
@@ -108,7 +109,7 @@ def place(
         costs=None if costs is None else _read_costs(costs),
         zero_injection=given.zero_injection_buses(zero_injection),
         redundant=redundant,
-        time_limit=time_limit,
+        time_limit=as_positive(time_limit, "--time-limit"),
     )
     print(",".join(map(str, buses)), flush=True)
     say(f"{count(len(buses), 'PMU')} for {count(net.n_buses, 'bus')}.")

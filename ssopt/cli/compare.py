@@ -81,7 +81,9 @@ def compare(
         blank = ssopt.Measurements(meters, np.zeros((0, len(meters))))
         grid = given.modelled(net, blank, model, zero_injection)[0]
         # The estimator only carries the past from frame to frame, so any quick solver will do.
-        settings: dict[str, Any] = {} if window is None else {"window": window}
+        settings: dict[str, Any] = (
+            {} if window is None else {"window": as_count(window, "--window")}
+        )
         if estimator.lower() not in ("lav", "chebyshev"):
             settings["solver"] = "direct"
         chosen = ssopt.make_estimator(estimator, grid, **settings)

@@ -104,6 +104,7 @@ def estimate(
     Example: ssopt estimate ieee14 readings.csv --estimator hampel -o voltages.csv
     """
     import ssopt
+    from ssopt.arrays import as_count, as_positive
     from ssopt.io.results import write_table
     from ssopt.plots.style import save_figure
 
@@ -120,15 +121,18 @@ def estimate(
     grid, data = given.modelled(net, data, model, zero_injection)
     options: dict[str, Any] = {
         "solver_options": given.settings(solver_option, "--solver-option"),
-        "window": window,
+        "window": None if window is None else as_count(window, "--window"),
         "thresholds": given.numbers(thresholds, "--thresholds", float) or None,
         "Q": q,
         "bad_data": True if bad_data and estimator.lower() == "wls" else None,
         "start": start,
         "unobservable": "nan" if partial else None,
     }
-    if options["bad_data"] and len(options["thresholds"] or ()) == 1:
-        options["bad_data_threshold"] = options.pop("thresholds")[0]
+    if options["bad_data"] and options["thresholds"]:
+        limit, *more = options.pop("thresholds")
+        if more:
+            raise InputError("With --bad-data, --thresholds takes one number.")
+        options["bad_data_threshold"] = as_positive(limit, "--thresholds")
     options = {name: value for name, value in options.items() if value is not None}
     # With no --solver, None goes down: only a solver that nobody named may hand over to another.
     chosen = ssopt.make_estimator(estimator, grid, solver=solver, **options)
