@@ -173,6 +173,7 @@ def test_a_long_tables_header_is_refused_by_name(read, headers, row, why):
         ("BUS1_V", "v_re", 1),
         ("Feeder (A)", "p", 1),
         ("P T1 (MV)", "p", 1),
+        *[(name, "p", 1) for name in ("Bay Siemens", "Line (S)", "Tie 60 Hz", "T1 5% tap")],
         ("Line 20 kV", "p", 1),
         ("BUS1_VA", "va", DEG),
     ],
@@ -214,7 +215,7 @@ def test_a_wide_header_is_refused_by_name(read, header, described, why):
         read(f"time,{header}\n0,1\n", meter(*described))
 
 
-@pytest.mark.parametrize(("name", "kind"), [("LINE_I_A", "im"), ("MW_1_2", "p")])
+@pytest.mark.parametrize(("name", "kind"), [("LINE_I_A", "im"), ("MW_1_2", "p"), ("T1_VARS", "q")])
 def test_what_may_be_a_unit_gets_a_notice(read, name, kind):
     with pytest.warns(SsoptWarning, match=f"took '{name}' for pu"):
         assert read(f"time,{name}\n0,2\n", meter(name, kind)).z == 2

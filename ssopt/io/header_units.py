@@ -26,7 +26,10 @@ _PER = r"(?:(?:\s*/\s*|[\s_]per[\s_])(?:k?m|mi|mile|ft|s)(?![^\W_]))?"
 _SYMBOL = r"[%\u2030\xb0] | [km]?\u03a9 | (?<=[(\[])(?:o|(?-i:S)|grad|gon)(?=[)\]])"
 _UNIT = re.compile(rf"(?:(?:{_START})(?:{_WORDS})(?![^\W_]) | {_SYMBOL}){_PER}", re.I | re.X)
 _BRACKETS = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]")
-_LETTER = re.compile(r"[aw]|v(_l[ng])?", re.I)
+_LETTER = re.compile(r"[aw]|v([\s_(-]*l-?[lng])?", re.I)
+# Outside brackets, these name a phase, a direction or a quantity as often as a unit.
+_ALSO_WORDS = ("A", "V", "V_ln", "W", "VAr")
+_NOT_OF_METERS = re.compile(r"[km]?ohms?|mhos?|siemens|[mu\u03bcn][sfh]|hz|s", re.I)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class _Mention:
     """A unit in a header, and where: with the text before it, in brackets, or at the end."""
 
     unit: str
+    spelling: str
     before: str
     bracket: str
     last: bool
@@ -49,7 +53,9 @@ def _mentions(header: str) -> list[_Mention]:
         around = (b[0] for b in _BRACKETS.finditer(text) if b.start() < match.start() < b.end())
         rest = _BRACKETS.sub("", text[match.end() :])
         last = match["glued"] is None and not re.search(r"[^\W_]", rest)
-        found.append(_Mention(units.named(match[0]), text[: match.start()], next(around, ""), last))
+        found.append(
+            _Mention(units.named(match[0]), match[0], text[: match.start()], next(around, ""), last)
+        )
     return found
 
 
@@ -68,7 +74,7 @@ def split(header: str) -> tuple[str, list[str]]:
 
 def without_bracketed(header: str) -> str:
     """`V1 Mag` for `V1 Mag (kV)`. Brackets that hold anything but a unit stay."""
-    return _BRACKETS.sub(lambda b: "" if is_unit(b[0]) else b[0], header).strip()
+    return _BRACKETS.sub(lambda b: "" if is_unit(b[0]) else b[0], header)
 
 
 def is_unit(cell: str) -> bool:
@@ -106,7 +112,7 @@ def meter_unit(header: str, kind: str, stated: str, levels: Floats) -> Verdict:
         if m.unit in units.suitable(kind) and not units.agree(used, m.unit):
             # Volts taken for per unit are reported by their size.
             weak = stated or not m.last or kind in VOLTAGE_TYPES
-            if not (_LETTER.fullmatch(m.unit) and weak):
+            if not (_LETTER.fullmatch(m.spelling) and weak):
                 return Verdict(unit, doubt=f"{quote(header)} for {used} rather than {m.unit}")
     return Verdict(unit)
 
@@ -120,8 +126,12 @@ def warn_of_doubts(source: str, verdicts: Iterable[Verdict]) -> None:
 
 
 def _is_sure(mention: _Mention, kind: str) -> bool:
-    if not _LETTER.fullmatch(mention.unit):
-        return bool(mention.bracket) or mention.last or mention.unit == "%"
+    if _NOT_OF_METERS.fullmatch(mention.unit):  # a maker's name, or the S of south
+        return len(mention.unit) > 1 and is_unit(mention.bracket)
+    if mention.unit == "%" and not mention.before[-1:].isdigit():
+        return True
+    if not _LETTER.fullmatch(mention.spelling):
+        return bool(mention.bracket) or (mention.last and mention.unit not in _ALSO_WORDS)
     phase = mention.unit == "A" and "A" not in units.suitable(kind)
     quantity = mention.unit == "V" and kind == "va"
     return is_unit(re.sub("(?i)rms", "", mention.bracket)) and not (phase or quantity)

@@ -248,6 +248,8 @@ def _candidates(headers: list[str], names: list[str]) -> list[list[int]]:
         exact.setdefault(header, []).append(j)
     result = [exact.get(name, []) for name in names]
     for spelt in (str, header_units.without_bracketed):
+        if all(result):
+            break
         taken = {j for js in result for j in js}
         free: dict[str, dict[int, set[int]]] = {}
         for j in (j for j in range(len(headers)) if j not in taken):

@@ -15,13 +15,14 @@ _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 def score(cells: Iterable[Any], keys: Collection[str]) -> int:
     """How many of the expected headers a row has."""
     texts = (as_text(cell) or "" for cell in cells)
-    return len({name for cell in texts for name in _keys(cell, keys)})
-
-
-def _keys(cell: str, keys: Collection[str]) -> list[str]:
-    if (name := key(cell) or cell.strip()) in keys:
-        return [name]
-    return [name] if (name := key(header_units.without_bracketed(cell))) in keys else []
+    found = set()
+    for cell in texts:
+        name = key(cell) or cell.strip()
+        if name not in keys and cell.rstrip().endswith((")", "]")):
+            name = key(header_units.without_bracketed(cell))
+        if name in keys:
+            found.add(name)
+    return len(found)
 
 
 def _is_row_of_units(texts: list[str], width: int) -> bool:
