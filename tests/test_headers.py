@@ -165,6 +165,7 @@ def test_a_long_tables_header_is_refused_by_name(read, headers, row, why):
         ("theta_1_rad", "va", 1),
         ("P [kW] feeder", "p", 2e-5),
         ("Q_1_MVAR", "q", 0.02),
+        ("P (K W)", "p", 2e-5),
         ("I (A)", "im", AMP),
         ("V_RE_1_kV", "v_re", 1 / 132),
         ("U [kV L-N]", "v_re", math.sqrt(3) / 132),
@@ -194,6 +195,7 @@ def test_in_a_long_table_a_name_is_only_a_label(read, tmp_path):
 
 def test_a_header_may_add_the_unit_to_the_name(read):
     assert_allclose(read("Title\nU (kV)\n76.21\n", meter("U", "vm", "kV_ln")).z, 1, rtol=1e-5)
+    assert_allclose(read("time,U\uff08kV\uff09\n0,132\n", meter("U", "vm", "kV")).z, 1)
     assert_allclose(read("time,P [kW]\n0,50\n", ssopt.Meters("p", 1, 1, name="P")).z, 1e-3)
 
 

@@ -44,7 +44,13 @@ class _Mention:
 
 
 def _plain(header: str) -> str:
-    return unicodedata.normalize("NFKC", header.replace("\u02da", "\xb0"))
+    """The header with ordinary brackets and symbols, and with `(k W)` closed up."""
+
+    def closed_up(bracket: re.Match[str]) -> str:
+        tight = "".join(bracket[0].split())
+        return tight if _UNIT.fullmatch(tight, 1, len(tight) - 1) else bracket[0]
+
+    return _BRACKETS.sub(closed_up, unicodedata.normalize("NFKC", header.replace("\u02da", "\xb0")))
 
 
 def _mentions(header: str) -> list[_Mention]:
@@ -74,7 +80,7 @@ def split(header: str) -> tuple[str, list[str]]:
 
 def without_bracketed(header: str) -> str:
     """`V1 Mag` for `V1 Mag (kV)`. Brackets that hold anything but a unit stay."""
-    return _BRACKETS.sub(lambda b: "" if is_unit(b[0]) else b[0], header)
+    return _BRACKETS.sub(lambda b: "" if is_unit(b[0]) else b[0], _plain(header))
 
 
 def is_unit(cell: str) -> bool:
@@ -98,6 +104,8 @@ def meter_unit(header: str, kind: str, stated: str, levels: Floats) -> Verdict:
     network's voltage `levels`. So only a unit in brackets or at the end is taken at its word.
     """
     mentions = [m for m in _mentions(header) if not _is_level(m, kind, levels)]
+    if not mentions:
+        return Verdict(stated)
     sure = [m.unit for m in mentions if _is_sure(m, kind)]
     unit = stated
     for named in sure:

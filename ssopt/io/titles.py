@@ -18,7 +18,7 @@ def score(cells: Iterable[Any], keys: Collection[str]) -> int:
     found = set()
     for cell in texts:
         name = key(cell) or cell.strip()
-        if name not in keys and cell.rstrip().endswith((")", "]")):
+        if name not in keys and cell.rstrip().endswith((")", "]", "\uff09")):
             name = key(header_units.without_bracketed(cell))
         if name in keys:
             found.add(name)

@@ -35,6 +35,9 @@ _SPELLINGS = {
     "MW": "megawatt megawatts",
     "kW": "kilowatt kilowatts",
     "W": "watt watts",
+    "MVAr": "mvars megavar megavars",
+    "kVAr": "kvars kilovar kilovars",
+    "VAr": "vars",
     # No reading has these two, but a case's columns may.
     "%": "% pct perc percent",
     "MVA": "mva",
