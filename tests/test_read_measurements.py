@@ -225,7 +225,7 @@ def test_times_come_back_as_given_and_in_order(read, early, late, gap):
 
 def test_day_or_month_first_is_asked_for(read):
     text = timed(["01/02/2024", "02/01/2024"])
-    with pytest.raises(InputError, match=r"line 3.*dayfirst=True \(--dayfirst\)"):
+    with pytest.raises(InputError, match=r"line 3.*dayfirst=True or"):
         read(text)
     assert read(text, dayfirst=True).z.ravel().tolist() == [1, 0]
     assert read(text, dayfirst=False).z.ravel().tolist() == [0, 1]
@@ -290,7 +290,7 @@ def test_a_wide_table_for_meters_is_in_per_unit_and_degrees(read):
         ("Zeit,U,Phi\n1,1,1\n0,1,2\n", METERS, "no column 'time'"),
         ("time,U,Phi\n0,1,#REF!\n", METERS, "line 2, column 'Phi'.*not a number"),
         ("time,U,Phi\n0,1,1\n", METERS + "U,vm,2,1,\n", "meters, row 2.*also the name in row 0"),
-        ("time,U,Phi\n0,1,1\n", None, "--meters"),
+        ("time,U,Phi\n0,1,1\n", None, "meters='meters.csv'"),
         (LONG + "0,p,1,,1,1\n", METERS, "is a long table"),
         ("timestamp,tag,value\n0,U,1\n0,Phi,1\n", METERS, "is a long table"),
     ],
@@ -325,3 +325,48 @@ def test_samples_fit_the_power_flow_but_for_their_gross_error(files, frames, gro
     errors = np.abs(data.z[frames // 2] - exact) / data.meters.sigma
     drifting = data.meters.of_type("ia")  # a small current's angle follows the drift of the state
     assert [data.meters.labels[i] for i in np.flatnonzero((errors > 12) & ~drifting)] == gross
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit", "usual", "filler", "why"),
+    [
+        ("im", "A", 250, -9999, "current magnitude below zero"),
+        ("im", "A", 250, -1, "current magnitude below zero"),
+        ("im", "A", 250, 65535, "filler"),
+        ("vm", "kV", 132, 8888, "voltage beyond"),
+        ("v_im", "pu", 0.1, -9999, "voltage beyond"),
+        ("ia", "deg", 10, -9999, "filler"),
+        ("p", "MW", 20, -999.9, "filler"),
+        ("q", "kVAr", 20, 1e30, "filler"),
+    ],
+)
+def test_a_filler_gets_a_notice_in_any_quantity(read, kind, unit, usual, filler, why):
+    values = list(enumerate([usual, filler, usual]))
+    long = "".join(f"{t},M,{kind},1,2,{unit},{value}\n" for t, value in values)
+    wide = "".join(f"{t},{value}\n" for t, value in values)
+    header = "name,type,bus,sigma,unit"
+    for table in [
+        (f"time,{header},value\n{long}",),
+        (f"time,M\n{wide}", f"{header}\nM,{kind},1,2,{unit}"),
+    ]:
+        with pytest.warns(SsoptWarning, match=f"'M' has .*{why}.*: 1 in all"):
+            assert not np.isnan(read(*table).z).any()
+
+
+def test_readings_that_only_resemble_fillers_get_none(read):
+    meters = "name,type,bus,sigma,unit\nP,p,1,5,kW\nI,im,1,2,A\n"
+    assert read("time,P,I\n0,990,0\n1,999,-0.7\n2,995,1.2\n", meters).z.shape == (3, 2)
+
+
+@pytest.mark.parametrize("kind", ["p", "q", "i_re"])
+def test_injections_at_fused_busbars_get_a_notice(kind):
+    net = NET.replace(aliases={3: 2})
+    table = pd.DataFrame({"type": kind, "bus": [2, 3], "value": -0.1, "sigma": 0.01})
+    for meters in (ssopt.read_measurements(table, net).meters, ssopt.Meters(kind, [2, 3], 0.01)):
+        with pytest.warns(SsoptWarning, match=r"fused \(2, 3\).*averaged, not summed"):
+            ssopt.ACModel(net, meters)
+    # Voltages, flows, and two meters on one busbar are plain redundancy.
+    sound = ssopt.Meters("vm", [2, 3], 1) + ssopt.Meters(
+        kind, [2, 3, 3, 3], 1, to_bus=[4, 4, -1, -1]
+    )
+    assert ssopt.ACModel(net, sound).n_meters == 6

@@ -94,7 +94,7 @@ def test_merged_cells_hold_for_each_of_their_rows(tmp_path):
 
 
 def test_a_code_page_is_assumed_aloud(tmp_path):
-    with pytest.warns(SsoptWarning, match="Windows-1252.*--encoding"):
+    with pytest.warns(SsoptWarning, match="Windows-1252.*encoding="):
         assert_clean(read(tmp_path, CLEAN.encode("cp1252")))
     assert_clean(read(tmp_path, CLEAN.encode("cp850"), encoding="cp850"))
 
@@ -118,7 +118,7 @@ def test_a_code_page_is_assumed_aloud(tmp_path):
 def test_a_decimal_mark_is_never_guessed(tmp_path, cells, decimal, expected):
     content = f"type;bus;value;sigma\np;1;{cells}\n"
     if expected is None:
-        with pytest.raises(InputError, match=r"line 2, column 'value'.*--decimal"):
+        with pytest.raises(InputError, match=r"line 2, column 'value'.*decimal=','"):
             read(tmp_path, content)
     else:
         data = read(tmp_path, content, decimal=decimal)
@@ -184,7 +184,7 @@ def test_workbooks(tmp_path):
     data = ssopt.read_measurements(path, NET, sheet="mixed", decimal=",")
     assert data.z.tolist() == [[1.234, 0.5]]
     for sheet, why in [
-        (None, "--sheet"),
+        (None, "sheet="),
         ("other", "no sheet"),
         ("wrong", "sheet 'wrong', row 3, column 'bus'"),
         ("formula", "row 2, column 3: the formula has no saved result"),
