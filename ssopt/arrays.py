@@ -55,6 +55,14 @@ def as_sparse(value: Any, name: str) -> Sparse:
     return matrix
 
 
+def kept_sparse(value: Any, name: str) -> Sparse:
+    """A matrix that is in order stays the same object, by which a solver knows it is unchanged."""
+    ready = isinstance(value, sp.csr_array) and value.ndim == 2 and value.dtype == float
+    if ready and value.has_canonical_format and np.isfinite(value.data).all():
+        return value
+    return as_sparse(value, name)
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number no smaller than `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -99,7 +99,7 @@ def test_a_slow_stream_keeps_its_factor():
     model = grid_model("ac", case("ieee118"))
     estimator = ssopt.WLS(model, solver="direct")
     estimator.run(ssopt.simulate(model, 20, loads={0: 1, 19: 1.002}))
-    assert estimator._session.system.factor.count < 8
+    assert estimator._relay.session.system.factor.count < 8
 
 
 @pytest.mark.parametrize("solver", [None, "direct"])

@@ -244,11 +244,11 @@ def test_a_stream_shares_one_factor_and_a_dropout_one_pattern():
     model = ssopt.PMUModel(case("ieee118"), ssopt.pmu_meters(case("ieee118")))
     z, estimator = ssopt.simulate(model, 20).z, ssopt.WLS(model, solver="direct")
     estimator.run(z)
-    system = estimator._session.system
+    system = estimator._relay.session.system
     assert system.factor.count == 1
     z[0, ::7] = np.nan
     np.testing.assert_allclose(estimator.step(z[0]).x, dense_wls(model, z[0]), atol=1e-9)
-    assert estimator._session.system is system
+    assert estimator._relay.session.system is system
 
 
 def test_cvxpy_takes_large_least_squares_in_gain_form():

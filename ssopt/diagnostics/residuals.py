@@ -37,7 +37,10 @@ def chi_square(statistic: float, degrees: int, confidence: float) -> ChiSquare:
 
 
 class ResidualCovariance:
-    """Omega = I - A G^-1 A' over the first `m` rows, in sigmas: its diagonal, and any column."""
+    """Omega = I - A G^-1 A' over the first `m` rows, in sigmas: its diagonal, and any column.
+
+    A column goes on over the factor's other rows, where it is minus the change in their values.
+    """
 
     def __init__(self, factor: Factor, h: Floats, m: int) -> None:
         self._factor, self._h, self._m = factor, h, m
@@ -47,13 +50,17 @@ class ResidualCovariance:
 
     def normalise(self, r: Floats) -> Floats:
         """|r| / sqrt(Omega_ii); NaN for a missing or a critical reading."""
-        return np.abs(r) / np.sqrt(np.where(self.diagonal > self._noise, self.diagonal, np.nan))
+        variance = np.where(self.diagonal > self._noise, self.diagonal, np.nan)
+        return np.abs(r[: self._m]) / np.sqrt(variance)
+
+    def is_critical(self, i: int) -> bool:
+        return bool(self.diagonal[i] <= self._noise)
 
     def column(self, i: int) -> Floats:
         unit = np.zeros(len(self._h))
         unit[i] = 1
-        column = (unit - self._factor.gain.A @ self._factor.solve(unit))[: self._m]
-        column *= self._h[: self._m] > 0
+        column = unit - self._factor.gain.A @ self._factor.solve(unit)
+        column[: self._m] *= self._h[: self._m] > 0
         for earlier in self._removed:
             column -= earlier[i] * earlier
         return column
@@ -61,7 +68,7 @@ class ResidualCovariance:
     def remove(self, i: int, column: Floats) -> None:
         """Leave reading i out: a rank-one change, so the factor still serves."""
         self._removed += (column / np.sqrt(column[i]),)
-        self.diagonal = self.diagonal - self._removed[-1] ** 2
+        self.diagonal = self.diagonal - self._removed[-1][: self._m] ** 2
         self.diagonal[i] = 0
 
     def alike(self, i: int, column: Floats) -> Ints:

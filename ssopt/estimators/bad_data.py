@@ -10,9 +10,10 @@ from ssopt.arrays import Floats, same_values
 from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import SolverError
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.starts import robust_fit
-from ssopt.estimators.uncertainty import residual_covariance
+from ssopt.estimators.quick import robust_fit
+from ssopt.estimators.uncertainty import held_rows, residual_covariance
 from ssopt.estimators.window import Frame, Window
+from ssopt.formulation.program import Constraints
 
 # Each removal keeps a vector until the next estimate, so this bounds the memory.
 _BATCH = 250
@@ -43,7 +44,7 @@ class Cleaner:
     def clean(self, window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
         fit, shrunk = _first_fit(window, refit)
         actions: dict[int, Action] = {}
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS + len(fit.residual)):
             window, model = fit.window, fit.window.model
             z = np.concatenate([frame.z for frame in window.frames])
             if not self._act(fit, z, np.tile(model.sigma, len(window.frames)), actions):
@@ -56,7 +57,10 @@ class Cleaner:
 
     def _act(self, fit: Fit, z: Floats, sigma: Floats, actions: dict[int, Action]) -> bool:
         """Change z in place. Returns whether anything was done."""
-        omega, r = self._covariance(fit), fit.residual
+        omega, r, given = self._covariance(fit), fit.residual, fit.program.constraints
+        bound = bool((held_rows(fit, True) != held_rows(fit, False)).any())
+        if given is not None:
+            r = np.r_[r, -(given.C @ fit.solution.x)]
         acted = False
         for _ in range(_BATCH):
             normalised = np.nan_to_num(omega.normalise(r))
@@ -66,27 +70,39 @@ class Cleaner:
             i = int(np.argmax(normalised >= largest * (1 - 1e-6)))  # ties go to the first
             column = omega.column(i)
             alike = tuple(omega.alike(i, column).tolist())
-            verb = "removed" if self._remove else "corrected"
-            actions.setdefault(i, Action(i, float(largest), verb, alike))
+            # A bound can show that a critical reading is wrong, but cannot take its place.
+            remove = self._remove and not (bound and residual_covariance(fit, False).is_critical(i))
+            verb = "removed" if remove else "corrected"
+            actions[i] = replace(
+                actions.get(i, Action(i, float(largest), verb, alike)), action=verb
+            )
             error = r[i] / column[i]
             r, acted = r - error * column, True
             z[i] -= sigma[i] * error  # (32)
-            if self._remove:
+            if remove:
                 z[i] = np.nan
                 omega.remove(i, column)
+            # The update holds only while the same limits bind.
+            if bound or (given is not None and _broken(given, -r[len(z) :])):
+                break
         return acted
 
     def _covariance(self, fit: Fit) -> ResidualCovariance:
-        term = fit.program.terms[0]
-        before = None if self._kept is None else self._kept[0].program.terms[0]
-        if (
-            before is None
-            or before.A is not term.A
-            or not same_values(before.weights, term.weights)
-        ):
+        if self._kept is None or not _same_rows(self._kept[0], fit):
             self._kept = fit, residual_covariance(fit)
-        assert self._kept is not None
         return copy.copy(self._kept[1])
+
+
+def _broken(given: Constraints, c: Floats) -> bool:
+    return bool((((c < given.lower) | (c > given.upper)) & (given.lower < given.upper)).any())
+
+
+def _same_rows(a: Fit, b: Fit) -> bool:
+    terms, limits = (f.program.terms[0] for f in (a, b)), (f.program.constraints for f in (a, b))
+    (first, second), (C, D) = terms, (None if given is None else given.C for given in limits)
+    if first.A is not second.A or C is not D or not same_values(first.weights, second.weights):
+        return False
+    return same_values(held_rows(a, True), held_rows(b, True))
 
 
 def _with_readings(window: Window, z: Floats, x: Floats) -> Window:

@@ -2,51 +2,58 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
 from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive
+from ssopt.changes import snapshot, unchanged
 from ssopt.diagnostics.observability import Observability, unobservable_error
-from ssopt.errors import InputError, SolverError, notice
-from ssopt.estimators import misfit
+from ssopt.errors import InputError, SolverError
+from ssopt.estimators import misfit, verdicts
 from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.gauss_newton import Stalled
 from ssopt.estimators.minimiser import Minimiser, Opening
-from ssopt.estimators.options import choice, default_solver, given_state, state_limits
+from ssopt.estimators.mirrors import Mirror, MirrorSearch
+from ssopt.estimators.options import Assignments, choice, default_solver, state_limits
 from ssopt.estimators.result import Result, run_frames
 from ssopt.estimators.rotation import Rotation
-from ssopt.estimators.starts import default_start
+from ssopt.estimators.starts import Starts, is_sound
 from ssopt.estimators.window import Assembler, Frame, Window
 from ssopt.formulation.losses import Loss, Quadratic, check_loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import RankError
 from ssopt.models.base import GridModel, Model, check_model
 from ssopt.solvers.base import Solver
+from ssopt.solvers.handover import Relay
 from ssopt.solvers.registry import make_solver
-from ssopt.solvers.session import Session
 
 if TYPE_CHECKING:
     from ssopt.formulation.statement import Statement
 
 
-class Estimator:
+class Estimator(Assignments):
     """The base of all estimators. These options are common to them.
 
-    solver           a name (osqp, highs, direct, cvxpy, cvxpy:NAME, admm, qr, svd) or a `Solver`
-    solver_options   for the named solver
+    solver           a name (osqp, highs, direct, cvxpy, cvxpy:NAME, admm, qr, svd) or a `Solver`;
+                     if none is named, the default hands a frame that it fails to another
+    solver_options   for the solver
     bounds           (lower, upper) on the state, or {state type: (lower, upper)}
     constraints      (C, lower, upper), for lower <= C x <= upper on each state
     extend           a function that adds cvxpy variables, penalties and constraints
     start            on the AC model: "linear", "flat", a state or a table of voltages
     reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
-    tolerance        on the largest step of re-weighting and of Gauss-Newton (1e-6)
+    tolerance        on each state's step, in re-weighting and in Gauss-Newton (1e-6)
     max_iterations   of re-weighting (200) and of Gauss-Newton (100)
     unobservable     "raise"; "nan" to estimate the rest; "allow" if an extension determines it
     follow_rotation  turn past frames along with phasors that are off the nominal frequency
+
+    A change to `window`, to `solver` or to an attribute of the loss or the model counts from the
+    next frame. The other options are fixed, and assigning one raises.
     """
 
     arrival: str | None = None
@@ -70,38 +77,60 @@ class Estimator:
         follow_rotation: bool = True,
     ) -> None:
         check_model(model)
-        self.model, self.loss, self.window = model, check_loss(loss), as_count(window, "window")
+        self.model, self.loss, self.window = model, check_loss(loss), window
         if extend is not None and not callable(extend):
             raise InputError("extend must be a function of one argument, the Statement.")
-        if solver is None:
-            solver = default_solver(model, loss, extend is not None, self.arrival is not None)
-        self.solver = make_solver(solver, solver_options)
-        self._assembler = Assembler(model, state_limits(model, bounds, constraints), extend)
-        self._assembler.tiled(loss, 1)
-        self._start: Floats | None = None
-        if not isinstance(start, str):
-            self._start = given_state(model, start, "start")
-        elif choice("start", start, "linear", "flat") == "flat":
-            self._start = model.flat_state()
+        default = default_solver(model, loss, extend is not None, self.arrival is not None)
+        self.solver = make_solver(default if solver is None else solver, solver_options)
+        self._default_solver = self.solver if solver is None else None
+        self._limits, self._extend = state_limits(model, bounds, constraints), extend
+        self._starts = Starts(model, start)
         self._printed = choice("reweight_from", reweight_from, "huber", "previous") == "previous"
         self._unobservable = choice("unobservable", unobservable, "raise", "nan", "allow")
-        self._minimiser = Minimiser(
-            Session(self.solver),
-            loss,
+        self._stop = (
             None if tolerance is None else as_positive(tolerance, "tolerance"),
             None if max_iterations is None else as_count(max_iterations, "max_iterations"),
         )
         self._follow_rotation = follow_rotation
-        self._meter_set: Observability | None = None
+        self._shape, self._version = (model.n_meters, model.n_states), -1
         self.reset()
+
+    def _set_up(self) -> None:
+        """Everything that is worked out from the model, the loss and the solver."""
+        model, version = self.model, self.model._sync()
+        if (model.n_meters, model.n_states) != self._shape:
+            raise InputError("The model's size has changed. Make a new estimator.")
+        if version != self._version:
+            self._take_in_model()
+        self.loss._validate()
+        self._assembler = Assembler(model, self._limits, self._extend)
+        self._assembler.tiled(self.loss, 1)
+        backed = self.solver is self._default_solver
+        self._relay = Relay(self.solver, self._unobservable != "allow", backed)
+        self._minimiser = Minimiser(self._relay, self.loss, model.net is not None, *self._stop)
+        self._mirrors = MirrorSearch(self._assembler)
+        self._version, self._warm = version, False
+        self._loss_seen = {name: snapshot(value) for name, value in vars(self.loss).items()}
+
+    def _take_in_model(self) -> None:
+        """Forget what was known of the model's meters."""
+        self._meter_set: Observability | None = None
+
+    def _keep_up(self) -> None:
+        """Take in what the user has changed since the last frame."""
+        same = self.solver is self._relay.solver and self.model._sync(False) == self._version
+        seen, now = self._loss_seen, vars(self.loss)
+        if not same or any(
+            k not in seen or not unchanged(v, seen[k], True) for k, v in now.items()
+        ):
+            self._set_up()
 
     def reset(self) -> None:
         """Forget all frames, and whatever the solver has kept."""
-        self._session = Session(self.solver, self._unobservable != "allow")
-        self._minimiser.session = self._session
+        self._set_up()
         self._frames: tuple[Frame, ...] = ()
         self._time, self._count, self._clock = -1.0, 0, Clock()
-        self._warm = self._warned = False
+        self._warnings = verdicts.Warnings()
         self._rotation: Rotation | None = None
         model, wander = self.model, self._wander()
         turning = isinstance(model, GridModel) and len(model._synchronised) > 0
@@ -113,14 +142,16 @@ class Estimator:
 
         A frame that fails raises, and leaves the estimator ready for the next.
         """
-        began, session = time.perf_counter(), self._session
-        z, now = self._readings(z), self._now(gap)
-        session.setup_time, session.iterations = 0.0, 0
+        began = time.perf_counter()
+        self._keep_up()
+        z, now, relay = self._readings(z), self._now(gap), self._relay
+        relay.begin()
         self._time, self._count = now, self._count + 1
         if self._rotation is not None:
             self._rotation = self._rotation.observe(z, now)
         estimate = self._estimate(z, now)
-        estimate._record(self, session, time.perf_counter() - began)
+        self._judge(estimate)
+        estimate._record(self.arrival, relay, time.perf_counter() - began)
         return estimate
 
     def run(
@@ -135,6 +166,7 @@ class Estimator:
 
     def program(self, z: Any, gap: float = 1.0) -> Program:
         """The program that `step` would solve first. The estimator is left as it is."""
+        self._keep_up()
         z, now = self._readings(z), self._now(gap)
         rotation = None if self._rotation is None else self._rotation.observe(z, now)
         window = self._window(self._new_frame(z, now, rotation), rotation, self._count + 1)
@@ -183,15 +215,12 @@ class Estimator:
             return "convex"
         return "guess" if self._frames and count >= self.window else "quadratic"
 
-    def _cold_start(self, z: Floats) -> Floats:
-        return default_start(self.model, z) if self._start is None else self._start
-
     def _new_frame(self, z: Floats, now: float, rotation: Rotation | None) -> Frame:
         if self._frames and (self._warm or self.model.linear):
             last = self._turned(self._frames[-1], now, rotation)
             rows = None if last.rows is None else self.model._reread(last.rows, last.z, z)
             return Frame(z, now, last.x, rows)
-        return Frame(z, now, self._cold_start(z))
+        return Frame(z, now, self._starts.first(z))
 
     def _turned(self, frame: Frame, now: float, rotation: Rotation | None) -> Frame:
         """A past frame as it would read now."""
@@ -204,49 +233,50 @@ class Estimator:
 
     def _fit(self, window: Window) -> Fit:
         """The window's optimum. On the AC model, each start is tried until one serves."""
-        minimiser, opening, z = self._minimiser, self._opening(self._count), window.frames[-1].z
+        minimise = partial(self._minimiser.minimise, opening=self._opening(self._count))
         if self.model.linear:
-            return minimiser.minimise(window, opening)
-
-        def starting_at(x: Floats) -> Window:
-            return window.with_frames([*window.frames[:-1], Frame(z, window.frames[-1].time, x)])
-
-        if self._warm:
-            self._warm = False
-            try:
-                fit = minimiser.minimise(window, opening, warm=True)
-                if not misfit.is_absurd(fit):
-                    self._warm = True
-                    return fit
-            except (SolverError, RankError):
-                pass
-            window = starting_at(self._cold_start(z))
-        try:
-            try:
-                fit = minimiser.minimise(window, opening)
-            except RankError:
-                # The meters may do, and only the start be at fault: with no current, say.
-                if window.pins is None and not self._analyse(window).observable:
-                    raise
-                ripple = self.model._generic_state() - self.model._generic_state(0.0)
-                fit = minimiser.minimise(starting_at(window.frames[-1].x + ripple), opening)
-        except Stalled as error:
-            last = error.history[-1]["step"] if error.history else np.nan
-            raise SolverError(
-                f"Gauss-Newton failed after {len(error.history)} iterations, with a last step of "
-                f"{last:.2g}. {error} {misfit.describe(self.model, z, error.x[-window.n :])}"
-            ) from None
-        self._warm = not misfit.is_absurd(fit)
+            return minimise(window)
+        fit, warm, self._warm = None, self._warm, False
+        if warm:
+            with suppress(SolverError, RankError):
+                fit = minimise(window, warm=True)
+        if fit is None or not is_sound(fit):
+            z = window.frames[-1].z
+            cold = window.starting_at(self._starts.first(z)) if warm else window
+            fit = self._starts.best_fit(cold, minimise)
+        fit.mirror = self._mirror(fit)
+        if fit.mirror is not None and fit.mirror.better:
+            with suppress(SolverError, RankError):
+                other = minimise(window.starting_at(fit.mirror.x))
+                if other.objective < fit.objective:
+                    fit, other.mirror = other, self._mirror(other)
+        self._warm = is_sound(fit)
         return fit
 
-    def _warn_if_absurd(self, fit: Fit) -> None:
-        """Once, since finding the cause takes several more fits."""
-        if not self._warned and self.model.net is not None and misfit.is_absurd(fit):
-            self._warned = True
-            notice(misfit.complaint(fit))
+    def _mirror(self, fit: Fit) -> Mirror | None:
+        return self._mirrors.find(fit)
 
-    def _analyse(self, window: Window) -> Observability:
-        return Observability(self.model, window.present)
+    def _judge(self, estimate: Estimate) -> None:
+        """Say what is doubtful about an answer that passed the check."""
+        model, fit, relay, once = self.model, estimate._fit, self._relay, self._warnings.once
+        if relay.failure is not None:
+            once(
+                "solver",
+                lambda: (
+                    f"The default solver handed a frame over to {relay.session.solver.name}, and "
+                    f"will again where it must. {relay.failure}"
+                ),
+            )
+        if model.net is None:
+            return
+        if (mirror := fit.mirror) is not None and not mirror.better:
+            estimate.status = "ambiguous"
+            once("ambiguous", lambda: verdicts.ambiguity(model, estimate._x, mirror))
+        if misfit.is_absurd(fit):
+            once("misfit", lambda: misfit.complaint(fit))
+        if (where := verdicts.implausible(model, estimate._x, estimate._free)) is not None:
+            estimate.status = "implausible"
+            once("implausible", lambda: where)
 
     def _free_states(self) -> Mask:
         """The states that even a full frame leaves undetermined."""
@@ -254,12 +284,11 @@ class Estimator:
             self._meter_set = Observability(self.model, np.ones(self.model.n_meters, bool))
         return self._meter_set._free
 
-    def _hopeless(self) -> bool:
-        """Whether every frame is bound to be unobservable."""
+    def _always_unobservable(self) -> bool:
         return self._unobservable == "raise" and bool(self._free_states().any())
 
     def _unobservable_error(self, free: Mask, z: Floats) -> Exception:
-        if self._hopeless():
+        if self._always_unobservable():
             return unobservable_error(self.model, self._free_states())
         return unobservable_error(self.model, free, int(np.isnan(z).sum()))
 

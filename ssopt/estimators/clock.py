@@ -8,25 +8,40 @@ from ssopt.models.measurements import Measurements
 
 
 class Clock:
-    """It keeps the usual interval and the last time, so that a run can be resumed."""
+    """It keeps the usual interval, and ties the last timestamp to the estimator's own time.
+
+    So frames without timestamps between two runs use up a part of the gap, and do not add to it.
+    """
 
     _interval: float | None = None
-    _last: float | None = None
+    _anchor: tuple[float, float] | None = None
 
-    def gaps(self, data: Measurements) -> Floats:
+    def gaps(self, data: Measurements, now: float) -> Floats:
+        """`now` is the estimator's time at the frame before these."""
         if data.elapsed is None or not len(data.z):
-            self._last = None
             return np.ones(len(data.z))
-        first = [] if self._last is None else [data._origin + data.elapsed[0] - self._last]
-        steps = np.r_[first, np.diff(data.elapsed)]
+        steps, used = np.diff(data.elapsed), 0.0
+        if self._anchor is not None:
+            steps = np.r_[data._origin + data.elapsed[0] - self._anchor[0], steps]
+            used = now - self._anchor[1]
         if not (steps > 0).all():
-            resumed = ", also from the run that this one resumes" * len(first)
+            resumed = ", also from the run that this one resumes" * (self._anchor is not None)
             raise InputError(f"The frames' times must increase{resumed}.")
-        self._last = data._origin + data.elapsed[-1]
-        if self._interval is None and len(steps):
-            usual = np.quantile(steps, 0.5, method="lower")
+        interval = self._interval
+        if interval is None and len(steps):
+            single = np.r_[steps[0] / (1 + max(used, 0)), steps[1:]]
+            usual = np.quantile(single, 0.5, method="lower")
             # Timestamps are rounded: at 30 frames a second they are 33 or 34 ms apart.
-            self._interval = float(steps[np.abs(steps / usual - 1) < 0.1].mean())
-        gaps = np.r_[[1.0] * (not first), steps / (self._interval or 1.0)]
+            interval = float(single[np.abs(single / usual - 1) < 0.1].mean())
+        gaps = np.r_[[1.0] * (self._anchor is None), steps / (interval or 1.0)]
+        gaps[0] -= used
+        if used and gaps[0] < 1e-6:
+            raise InputError(
+                f"This run starts {gaps[0] + used:.3g} frame intervals after the last timed frame, "
+                f"but the frames without times since then took {used:.3g}."
+            )
         whole = np.round(gaps)
-        return np.where((np.abs(gaps - whole) < 0.1) & (whole > 0), whole, gaps)
+        gaps = np.where((np.abs(gaps - whole) < 0.1) & (whole > 0), whole, gaps)
+        self._interval = interval
+        self._anchor = data._origin + data.elapsed[-1], float(np.cumsum(np.r_[now, gaps])[-1])
+        return gaps

@@ -20,8 +20,7 @@ from ssopt.models.base import GridModel, Model, grid_model
 
 if TYPE_CHECKING:
     from ssopt.estimators.bad_data import Action
-    from ssopt.estimators.base import Estimator
-    from ssopt.solvers.session import Session
+    from ssopt.solvers.handover import Relay
 
 SUSPECT_COLUMNS = (
     "meter",
@@ -42,11 +41,13 @@ class Estimate:
     objective    the program's cost; for WLS, half the sum of squared residuals in sigmas
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
-    status       "optimal", "iteration limit"; in a moving horizon also "restarted" or "predicted"
+    status       "optimal", "iteration limit"; "implausible" for a voltage far from 1 p.u.;
+                 "ambiguous" if another state fits as well; in a moving horizon also "restarted"
+                 or "predicted"
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name
-    solver       the solver's name
+    solver       the name of the solver that gave the answer
     arrival      a moving horizon's arrival cost, "exact" or "sparse"; otherwise None
     """
 
@@ -55,6 +56,7 @@ class Estimate:
     iterations: int
     setup_time: float
     solve_time: float
+    _free: Mask | None = None
 
     def __init__(self, fit: Fit, z: Floats | None = None, actions: "Sequence[Action]" = ()) -> None:
         window = fit.window
@@ -69,13 +71,16 @@ class Estimate:
 
     def _without(self, free: Mask | None) -> "Estimate":
         if free is not None:
-            self.x[free] = np.nan
+            self.x[free], self._free = np.nan, free
         return self
 
-    def _record(self, estimator: "Estimator", session: "Session", seconds: float) -> None:
-        self.solver, self.iterations = estimator.solver.name, session.iterations
-        self.arrival = estimator.arrival
-        self.setup_time, self.solve_time = session.setup_time, seconds - session.setup_time
+    def _record(self, arrival: str | None, relay: "Relay", seconds: float) -> None:
+        self.solver, self.arrival = relay.session.solver.name, arrival
+        self.iterations, self.setup_time = 0, 0.0
+        for session in relay.sessions.values():
+            self.iterations += session.iterations
+            self.setup_time += session.setup_time
+        self.solve_time = seconds - self.setup_time
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
@@ -171,7 +176,7 @@ class Estimate:
 
     def _suspects(self) -> list[tuple[object, ...]]:
         model, fit, m = self.model, self._fit, self.model.n_meters
-        first, loss = len(fit.weights) - m, fit.program.terms[0].loss
+        first, loss = len(fit.weights) - m, fit.loss
         found = [
             (a.row - first, a.normalised_residual, a.action, {i % m for i in a.alike} - {a.row % m})
             for a in self._actions

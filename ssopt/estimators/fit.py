@@ -2,15 +2,20 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssopt.arrays import Floats
+from ssopt.estimators.anchors import Anchored
 from ssopt.estimators.window import Window
-from ssopt.formulation.losses import Chebyshev, Quadratic
+from ssopt.formulation.losses import Chebyshev, Loss, Quadratic
 from ssopt.formulation.program import Program, Term
 from ssopt.solvers.base import Solution
 from ssopt.solvers.check import Check
+
+if TYPE_CHECKING:
+    from ssopt.estimators.mirrors import Mirror
 
 
 def residual(term: Term, solution: Solution) -> Floats:
@@ -30,7 +35,10 @@ def robust_weights(term: Term, r: Floats) -> Floats:
 
 @dataclass(eq=False)
 class Fit:
-    """`program` has the estimator's own loss; `solved` is the convex one that was checked."""
+    """`program` has the estimator's own loss; `solved` is the convex one that was checked.
+
+    `opening` has the residuals that the last loop started from, and `mirror` another minimum.
+    """
 
     window: Window
     program: Program
@@ -39,6 +47,8 @@ class Fit:
     check: Check
     status: str = "optimal"
     history: list[dict[str, float]] = field(default_factory=list)
+    opening: Floats | None = None
+    mirror: "Mirror | None" = None
 
     @cached_property
     def residual(self) -> Floats:
@@ -50,9 +60,15 @@ class Fit:
         return term.weights if type(term.loss) is Quadratic else robust_weights(term, self.residual)
 
     @property
+    def loss(self) -> Loss:
+        """The readings' loss, as the user chose it."""
+        loss = self.program.terms[0].loss
+        return loss.loss if isinstance(loss, Anchored) else loss
+
+    @property
     def objective(self) -> float:
         own, used = self.program.terms[0], self.solved.terms[0]
         if own.loss.convex:
             return self.check.objective
         stand_in = used.loss._cost(self.residual + (used.b - own.b), used.weights)
-        return self.check.objective - stand_in + own.loss._cost(self.residual, own.weights)
+        return self.check.objective - stand_in + self.loss._cost(self.residual, own.weights)

@@ -1,202 +1,180 @@
 """A nonlinear model, as a sequence of linearised programs."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from ssopt.arrays import Floats, compact
+from ssopt.arrays import Floats
 from ssopt.errors import SolverError
-from ssopt.estimators.fit import Fit, residual, robust_weights
+from ssopt.estimators.fit import Fit, robust_weights
 from ssopt.estimators.reweighting import Lookahead, reweighted
+from ssopt.estimators.steps import (
+    FAST,
+    MoveLimits,
+    Point,
+    backtrack,
+    constraint_prices,
+    extrapolation,
+)
+from ssopt.estimators.stopping import Stop
 from ssopt.estimators.window import Window
 from ssopt.formulation.losses import Huber, Loss, Quadratic
-from ssopt.formulation.program import Constraints, Program
+from ssopt.formulation.program import Program
 from ssopt.linalg.factor import RankError
 from ssopt.solvers.base import Solution
 from ssopt.solvers.check import Check
-from ssopt.solvers.session import Session
+from ssopt.solvers.handover import Relay
 
-_HALVINGS = 30
-# An old factor is kept while each step is at most this share of the one before.
-_FAST = 0.25
-# Below this, what a step does to the cost is lost in rounding.
-_TINY = 1e-9
+# A step that had to be cut to this share points to a curved valley, or to a solver's error.
+_SHORT = 1 / 8
+_BOLD_STEPS = 6
 
 
 class Stalled(SolverError):
-    """Gauss-Newton gave up at `x`, after the steps in `history`."""
+    """Gauss-Newton gave up at `x`, after the steps in `history`, with no solver at fault."""
 
     def __init__(self, message: str, x: Floats, history: list[dict[str, float]]) -> None:
         super().__init__(message)
         self.x, self.history = x, history
 
 
-class _MoveLimits:
-    """A trust region, for a loss whose straight pieces have no curvature to shorten a step.
-
-    Each unknown has its own limit, which shrinks while it swings and grows while it presses on.
-    """
-
-    radius: Floats | None = None
-    _last: Floats | float = 0.0
-
-    def update(self, step: Floats, length: float) -> None:
-        if self.radius is not None:
-            pressing = np.abs(step) > 0.99 * self.radius
-            growth = np.where(step * self._last < 0, 0.5, np.where(pressing, 1.5, 1.0))
-            radius = self.radius * growth * length
-            self.radius = np.maximum(radius, 1e-2 * length * np.abs(step).max())
-        elif length < 1:
-            self.radius = np.full(len(step), length * np.abs(step).max() / 2)
-        self._last = step
-
-
 def gauss_newton(
-    session: Session,
+    relay: Relay,
     window: Window,
     loss: Loss,
     start: Solution,
-    tolerance: float,
-    limit: int,
+    stop: Stop,
     *,
     warm: bool = False,
     reweighting: bool = False,
     only_a_start: bool = False,
 ) -> Fit:
-    """Step until the largest change is under `tolerance`, halving a step that raises the cost.
+    """Step until no state changes any more, halving a step that raises the cost.
 
     With `reweighting`, each linearisation renews the weights too. A `warm` start is close
     enough for the solver to try the factor it has.
     """
-    current, program = start, window.program(start.x, loss)
+    point, previous = Point.at(window, loss, start), np.zeros_like(start.x)
     history: list[dict[str, float]] = []
-    rough, last, region = warm, np.inf, _MoveLimits()
-    cost, previous = _cost(program, current), np.zeros_like(start.x)
-    lookahead = Lookahead(program.terms[0].loss) if reweighting else None
-    for iteration in range(1, limit + 1):
-        x = current.x
-        solved = _subproblem(window, program, current, lookahead)
+    rough, careful, last, region, bold_from = warm, False, np.inf, MoveLimits(), 1
+    lookahead = Lookahead(point.program.terms[0].loss) if reweighting else None
+    opening = point.residual
+    for iteration in range(1, stop.limit + 1):
+        x, ahead = point.x, None if lookahead is None else lookahead(point.residual)
         try:
-            solved, solution = _attempt(session, solved, x, region.radius, rough)
-        except (RankError, SolverError) as error:
-            if iteration == 1 and isinstance(error, RankError):
+            solved, solution = _attempt(relay, _subproblem(window, point, ahead), x, region, rough)
+        except RankError:
+            if iteration == 1:
                 raise
-            why = "the Jacobian lost rank." if isinstance(error, RankError) else str(error)
-            raise Stalled(f"In iteration {iteration}, {why}", x, history) from None
-        step = solution.x - x
-        size = float(np.abs(step).max())
-        if size > tolerance and _is_flat(solved, cost, solution, x):
-            solution, size = replace(solution, x=x), 0.0
-        done = size <= tolerance
+            why = f"In iteration {iteration}, the Jacobian lost rank."
+            raise Stalled(why, x, history) from None
+        if careful:
+            with suppress(SolverError):
+                solution = relay.session.certify(solved, solution)[0]
+        step, session = solution.x - x, relay.session
+        size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
+        if not done and _is_flat(solved, point, solution):
+            solution, size, done = replace(solution, x=x), 0.0, True
+        done = done or (size >= last and stop.negligible(session, solved, step))
         # Re-weighting and move limits converge only linearly, and may end while still creeping.
-        creeping = (
-            size < 1e-3 if reweighting else region.radius is not None and _level(history, cost)
-        )
-        if done or (iteration == limit and creeping):
-            history.append({"step": size, "length": 1.0, "objective": cost})
-            status = "optimal" if done else "iteration limit"
-            unchecked = solution, Check(cost, np.nan, np.nan)
-            checked = unchecked if only_a_start else session.certify(solved, solution, rough)
-            return Fit(window, program, solved, *checked, status, history)
+        creeping = size < 1e-3 if reweighting else region.radius is not None and _level(history)
+        if done or (iteration == stop.limit and creeping):
+            final, verdict = solution, Check(point.cost, np.nan, np.nan)
+            if not only_a_start:
+                final, verdict = relay.certify(solved, solution, rough)
+            mended = final.x - solution.x
+            if final is solution or not done or stop.negligible(relay.session, solved, mended):
+                history.append({"step": size, "length": 1.0, "objective": point.cost})
+                status = "optimal" if done else "iteration limit"
+                return Fit(window, point.program, solved, final, verdict, status, history, opening)
+            # Only the solver's error made the step look small.
+            solution, step, careful = final, final.x - x, True
+            size = float(np.abs(step).max())
 
-        penalty = _penalty(program, solution)
-        merit, length = cost + _infeasibility(program, x, penalty), min(1.0, np.pi / size)
-        if iteration > 3 and type(loss) is Quadratic and program.constraints is None:
-            length *= _extrapolation(step, previous)
-        for _ in range(_HALVINGS):
-            current = replace(solution, x=x + length * step)
-            program = window.program(current.x, loss)
-            trial = _cost(program, current)
-            allowed = merit * (1 + _TINY) + _TINY - _infeasibility(program, current.x, penalty)
-            # An extension's own variables are not followed, so its cost cannot be compared.
-            if trial <= allowed or program.extension is not None or length * size < _TINY:
-                break
-            length /= 2
-        cost = trial
-        if lookahead is not None and (length < 1 or iteration > limit // 4):
+        length = np.pi / max(size, np.pi)
+        if iteration > 3 and type(loss) is Quadratic and point.program.constraints is None:
+            length *= extrapolation(step, previous)
+        point, length = backtrack(window, loss, point, solution, length)
+        if length <= _SHORT:
+            careful = True
+            if iteration >= bold_from and size < np.pi:
+                point, length = _boldly(relay, window, loss, solution, point, length, reweighting)
+                bold_from = iteration if length == 1 else 2 * iteration + 2
+                region = MoveLimits() if length == 1 else region
+        if lookahead is not None and (length < 1 or iteration > stop.limit // 4):
             lookahead.active = False
-        history.append({"step": size, "length": length, "objective": cost})
-        if not np.isfinite(cost):
+        history.append({"step": size, "length": length, "objective": point.cost})
+        if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
         if type(solved.terms[0].loss) is not Quadratic:
             region.update(step, length)
-        rough = length == 1 and size <= _FAST * last and (rough or size < 1e-3)
+        rough = length == 1 and size <= FAST * last and (rough or size < 1e-3) and not careful
         last, previous = size, step * (length == 1)
-    raise Stalled(f"It did not converge in {limit} iterations.", current.x, history)
+    raise Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
 
 
-def _extrapolation(step: Floats, previous: Floats) -> float:
-    """Where a residual's curvature rivals a weak gain, steps form a geometric series: sum it."""
-    along, before = step @ previous, previous @ previous
-    if along**2 <= 0.98 * before * (step @ step) or abs(along) >= 0.97 * before:
-        return 1.0
-    return float(1 / (1 - along / before)) if abs(along) > _FAST * before else 1.0
+def _boldly(
+    relay: Relay,
+    window: Window,
+    loss: Loss,
+    target: Solution,
+    cautious: Point,
+    length: float,
+    reweighting: bool,
+) -> tuple[Point, float]:
+    """Where a few full steps lead, if that beats the cautious point (Chamberlain et al., 1982).
+
+    Along a stiff branch, a good step raises the cost by its second-order error, which the next
+    step takes away. Halving would creep instead.
+    """
+    prices = constraint_prices(cautious.program, target)
+    with suppress(SolverError, RankError):
+        for _ in range(_BOLD_STEPS):
+            point = Point.at(window, loss, target)
+            if point.merit(prices) < cautious.merit(prices):
+                return point, 1.0
+            # These residuals are no outliers, so they keep the weights that they had.
+            program = _subproblem(window, point, cautious.residual if reweighting else None)
+            target = relay.attempt(program, point.x, alone=True)
+            if not np.abs(target.x - point.x).max() < np.pi:
+                break
+    return Point.at(window, loss, cautious.solution), length
 
 
-def _level(history: list[dict[str, float]], cost: float) -> bool:
+def _level(history: list[dict[str, float]]) -> bool:
     """Whether the last ten iterations have gained next to nothing."""
-    return len(history) > 9 and history[-10]["objective"] < cost + 1e-3
+    return len(history) > 9 and history[-10]["objective"] < history[-1]["objective"] + 1e-3
 
 
-def _cost(program: Program, at: Solution) -> float:
-    first = program.terms[0]
-    rest = sum(term.cost(at.x) for term in program.terms[1:])
-    return first.loss._cost(residual(first, at), first.weights) + rest
-
-
-def _subproblem(
-    window: Window, program: Program, at: Solution, lookahead: Lookahead | None
-) -> Program:
-    if lookahead is not None:
-        r = residual(program.terms[0], at)
-        program = reweighted(program, r, lookahead(r))
+def _subproblem(window: Window, point: Point, ahead: Floats | None) -> Program:
+    """The convex program at this point, re-weighted for the residuals `ahead` if there are any."""
+    program = point.program if ahead is None else reweighted(point.program, point.residual, ahead)
     first = program.terms[0]
     if type(first.loss) not in (Quadratic, Huber):
         return program
     weights = first.weights
     if type(first.loss) is Huber:
-        weights = robust_weights(first, residual(first, at))
-    bend = window.curvature(at.x, weights)
+        weights = robust_weights(first, point.residual)
+    bend = window.curvature(point.x, weights)
     return program if bend is None else replace(program, terms=(*program.terms, bend))
 
 
 def _attempt(
-    session: Session, program: Program, x: Floats, radius: Floats | None, rough: bool
+    relay: Relay, program: Program, x: Floats, region: MoveLimits, rough: bool
 ) -> tuple[Program, Solution]:
-    if radius is not None:
-        box = Constraints(sp.eye_array(len(x), format="csr"), x - radius, x + radius)
-        if (own := program.constraints) is not None:
-            C = compact(sp.vstack([own.C, box.C]).tocsr())
-            box = Constraints(C, np.r_[own.lower, box.lower], np.r_[own.upper, box.upper])
-        boxed = replace(program, constraints=box)
-        try:
-            return boxed, session.attempt(boxed, x)
-        except SolverError:
-            pass  # the region may be too small to meet the equalities
-    return program, session.attempt(program, x, rough)
+    if region.radius is not None:
+        boxed = region.around(program, x)
+        with suppress(SolverError):  # the region may be too small to meet the equalities
+            return boxed, relay.attempt(boxed, x, alone=True)
+    return program, relay.attempt(program, x, rough)
 
 
-def _is_flat(solved: Program, cost: float, solution: Solution, x: Floats) -> bool:
-    """Whether x is as good as the answer, which straight pieces allow however far off that is."""
-    if type(solved.terms[0].loss) is Quadratic or solved.extension is not None:
+def _is_flat(solved: Program, point: Point, solution: Solution) -> bool:
+    """Whether the point is as good as the answer, which straight pieces allow however far apart."""
+    first = solved.terms[0]
+    if type(first.loss) is Quadratic or solved.extension is not None or point.breach(1.0) > 1e-9:
         return False
-    if _infeasibility(solved, x, 1.0) > 1e-9:
-        return False
-    return abs(cost - solved.objective(solution.x)) <= 1e-11 * cost
-
-
-def _penalty(program: Program, solution: Solution) -> Floats | float:
-    """Prices above the multipliers make a step toward feasibility count as progress."""
-    if program.constraints is None:
-        return 0.0
-    if solution.multipliers is None:
-        return 1e6
-    return 2 * np.abs(solution.multipliers[: len(program.constraints.lower)])
-
-
-def _infeasibility(program: Program, x: Floats, penalty: Floats | float) -> float:
-    if (given := program.constraints) is None:
-        return 0.0
-    c = given.C @ x
-    return float(np.sum(penalty * np.maximum(0, np.maximum(given.lower - c, c - given.upper))))
+    # One wild reading can make the cost huge, and must not loosen the test for the others.
+    enough = 1e-11 * min(point.cost, len(first.b)) + 1e-15 * point.cost
+    return abs(point.cost - solved.objective(solution.x)) <= enough

@@ -3,31 +3,41 @@
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
+from ssopt.errors import SolverError
+from ssopt.estimators import anchors
 from ssopt.estimators.fit import Fit, residual
-from ssopt.estimators.gauss_newton import gauss_newton
+from ssopt.estimators.gauss_newton import Stalled, gauss_newton
 from ssopt.estimators.reweighting import reweight, reweighted
+from ssopt.estimators.stopping import Stop
 from ssopt.estimators.window import QUADRATIC, Window
-from ssopt.formulation.losses import Huber, Loss
+from ssopt.formulation.losses import Huber, Loss, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution
-from ssopt.solvers.session import Session
+from ssopt.solvers.handover import Relay
+from ssopt.solvers.registry import BUILT_IN
 
 # Where re-weighting starts: the convex loss's optimum, the window's guess, or least squares.
 Opening = Literal["convex", "guess", "quadratic"]
 
-_REWEIGHTING = 1e-6, 200
-_GAUSS_NEWTON = 1e-6, 100
-_OPENING = 1e-4, 100
+_TOLERANCE, _PASSES, _STEPS = 1e-6, 200, 100
+_OPENING = 1e-4
 
 
 class Minimiser:
     def __init__(
-        self, session: Session, loss: Loss, tolerance: float | None, limit: int | None
+        self,
+        relay: Relay,
+        loss: Loss,
+        on_grid: bool,
+        tolerance: float | None = None,
+        limit: int | None = None,
     ) -> None:
-        self.session, self.loss = session, loss
+        self.relay, self.loss, self._trusted = relay, loss, True
         self._opener = loss if loss.convex else loss.convex_start()
-        self._reweighting = tolerance or _REWEIGHTING[0], limit or _REWEIGHTING[1]
-        self._gauss_newton = tolerance or _GAUSS_NEWTON[0], limit or _GAUSS_NEWTON[1]
+        self._reweighting = Stop(tolerance or _TOLERANCE, limit or _PASSES, on_grid)
+        self._gauss_newton = Stop(tolerance or _TOLERANCE, limit or _STEPS, on_grid)
 
     def first_program(self, window: Window, opening: Opening) -> Program:
         x = window.guess()
@@ -40,7 +50,7 @@ class Minimiser:
         return QUADRATIC if opening == "quadratic" and not self.loss.convex else self._opener
 
     def minimise(self, window: Window, opening: Opening = "convex", warm: bool = False) -> Fit:
-        session, start, history = self.session, Solution(window.guess()), []
+        relay, start, history = self.relay, Solution(window.guess()), []
         if self.loss.convex or opening != "guess":
             loss = self._first_loss(opening)
             if not window.model.linear:
@@ -51,32 +61,69 @@ class Minimiser:
             else:
                 program = window.program(start.x, loss)
                 if self.loss.convex:
-                    solution = session.attempt(program, None)
-                    return Fit(window, program, program, *session.certify(program, solution))
+                    solution = relay.attempt(program, None)
+                    return Fit(window, program, program, *relay.certify(program, solution))
                 start = self._linear_opening(window, program)
-        fit = self.descend(window, start, plain=opening != "convex")
+        if opening == "convex":
+            fit = self.descend(window, start)
+        else:
+            fit = self._reweight(window, self.loss, start, plain=True)
         return replace(fit, history=history + fit.history) if history else fit
 
-    def descend(self, window: Window, start: Solution, plain: bool = False) -> Fit:
-        """Re-weight from this start to the nearest minimum."""
-        session, loss, settings = self.session, self.loss, self._reweighting
+    def descend(self, window: Window, start: Solution) -> Fit:
+        """Re-weight to the nearest minimum, and again if that rejected readings that it needs."""
+        own, opener = (window.tiled(loss) for loss in (self.loss, self._opener))
+        loss, held = self.loss, np.zeros(1, bool)
+        while True:
+            outcome: Fit | Stalled
+            try:
+                outcome = self._reweight(window, loss, start)
+                solved, after, before = outcome.solved, outcome.residual, outcome.opening
+            except Stalled as error:  # perhaps for sliding so far
+                after = window.program(error.x, loss).terms[0].residual(error.x)
+                program = window.program(start.x, loss)
+                before = residual(program.terms[0], start)
+                outcome, solved = error, reweighted(program, before, after)
+            assert before is not None
+            more = anchors.needed(self.relay.session, solved, opener, before, after)
+            if not more.any():
+                if isinstance(outcome, Stalled):
+                    raise outcome
+                return outcome
+            loss = anchors.Anchored(own, opener, held := held | more)
+
+    def _reweight(self, window: Window, loss: Loss, start: Solution, plain: bool = False) -> Fit:
         if window.model.linear:
-            return reweight(session, window, loss, start, *settings, plain)
-        return gauss_newton(session, window, loss, start, *settings, reweighting=True)
+            return reweight(self.relay, window, loss, start, self._reweighting, plain)
+        return gauss_newton(self.relay, window, loss, start, self._reweighting, reweighting=True)
+
+    def _solver_takes(self, program: Program) -> bool:
+        """A user's solver may fit least squares whatever the loss, and no start is checked."""
+        relay = self.relay
+        if relay.solver.refusal(program) is not None:
+            return False
+        if type(relay.solver) in BUILT_IN or type(program.terms[0].loss) is Quadratic:
+            return True
+        if self._trusted:
+            try:
+                relay.certify(program, relay.attempt(program, None))
+            except SolverError:
+                self._trusted = False
+        return self._trusted
 
     def _linear_opening(self, window: Window, program: Program) -> Solution:
-        session = self.session
-        if session.solver.refusal(program) is None:
-            return session.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
+        relay = self.relay
+        if self._solver_takes(program):
+            return relay.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
-        start = session.attempt(window.program(window.guess(), QUADRATIC), None)
-        return reweight(session, window, self._opener, start, *self._reweighting).solution
+        start = relay.attempt(window.program(window.guess(), QUADRATIC), None)
+        return self._reweight(window, self._opener, start).solution
 
     def _nonlinear_opening(self, window: Window, loss: Loss, start: Solution, warm: bool) -> Fit:
-        session, settings = self.session, self._gauss_newton
         if self.loss.convex:
-            return gauss_newton(session, window, loss, start, *settings, warm=warm)
-        refused = session.solver.refusal(window.program(start.x, loss)) is not None
+            return gauss_newton(self.relay, window, loss, start, self._gauss_newton, warm=warm)
+        refused = not self._solver_takes(window.program(start.x, loss))
+        stop = replace(self._gauss_newton, tolerance=_OPENING, limit=_STEPS)
         return gauss_newton(
-            session, window, loss, start, *_OPENING, reweighting=refused, only_a_start=True
+            self.relay, window, loss, start, stop, reweighting=refused, only_a_start=True
         )

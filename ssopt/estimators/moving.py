@@ -7,23 +7,18 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, as_count, compact
+from ssopt.arrays import Floats, Mask, compact
 from ssopt.diagnostics.observability import unobservable_error
-from ssopt.errors import InputError, SolverError
+from ssopt.errors import InputError, SolverError, either
 from ssopt.estimators import watchdog
-from ssopt.estimators.arrival import (
-    DENSE_AT_MOST,
-    Arrival,
-    ExactArrival,
-    Process,
-    SparseArrival,
-    whitener,
-)
+from ssopt.estimators.arrival import Arrival, ExactArrival, SparseArrival
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
+from ssopt.estimators.mirrors import Mirror
 from ssopt.estimators.options import Options, choice, given_state
+from ssopt.estimators.process import DENSE_AT_MOST, Process, whitener
 from ssopt.estimators.result import Result
 from ssopt.estimators.rotation import Rotation
 from ssopt.estimators.window import Frame, Window
@@ -35,6 +30,8 @@ from ssopt.solvers.base import Solution
 
 _EXACT_BY_DEFAULT = 250
 _LONGEST_GAP = 10_000
+# Variances that say only "unknown": the default P0 and, on a grid, a whole per unit or radian.
+_VAGUE, _VAGUE_ON_GRID = 100.0, 1.0
 # Leaps are in sigmas of the process. When many states leap, only a wild one points to a reading.
 _LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
 
@@ -68,20 +65,13 @@ class MHE(Estimator):
     ) -> None:
         check_model(model)
         n, loss = model.n_states, self._default_loss() if loss is None else loss
-        self._process = Process(n, Q, A)
+        self._process = Process(n, Q, A, _VAGUE if model.net is None else _VAGUE_ON_GRID)
         self._P0, self._x0 = whitener(P0, n, "P0"), None
         if x0 is not None:
             self._x0 = given_state(model, x0, "x0")
-        if choice("arrival", arrival, "auto", "exact", "sparse") == "auto":
-            arrival = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
-        if arrival == "exact" and n > DENSE_AT_MOST:
-            raise InputError(
-                f"The exact arrival cost is dense, and {n} states are too many for it "
-                f"(the limit is {DENSE_AT_MOST}). Use arrival='sparse'."
-            )
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
-        super().__init__(model, loss, as_count(window, "window"), **options)
+        super().__init__(model, loss, window, **options)
         # The printed algorithm has no restart, and asking for its start means asking for it.
         self._restart = not (loss.convex or self._printed) if restart is None else bool(restart)
         if self._restart and type(loss) is Quadratic:
@@ -97,8 +87,25 @@ class MHE(Estimator):
         self._held = 0  # how many of the newest frames the arrival cost has yet to take in
         self._rates: dict[float, tuple[float, float]] = {}  # by time, the rate and lag then
         self._restarted_at: Frame | None = None
-        self._free: Mask | None = None
+        self._undecided = self._x0 is None  # between two states that fit each frame equally
         self._coverage = Coverage(self.model, informed=self._x0 is not None)
+
+    def _take_in_model(self) -> None:
+        super()._take_in_model()
+        self._free: Mask | None = None
+
+    def _assigned(self, name: str, value: Any) -> Any:
+        if name != "arrival":
+            return super()._assigned(name, value)
+        n = self._process.n
+        if choice("arrival", value, "auto", "exact", "sparse") == "auto":
+            value = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
+        if value == "exact" and n > DENSE_AT_MOST:
+            raise InputError(
+                f"The exact arrival cost is dense, and {n} states are too many for it "
+                f"(the limit is {DENSE_AT_MOST}). Use arrival='sparse'."
+            )
+        return value
 
     def _wander(self) -> float | None:
         process = self._process
@@ -110,7 +117,9 @@ class MHE(Estimator):
 
     def _absorb(self, arrival: Arrival, frame: Frame, gap: float) -> Arrival:
         assert frame.rows is not None and frame.weights is not None
-        return arrival.absorb(frame, frame.rows.present if self._nominal else frame.weights, gap)
+        weights = frame.rows.present if self._nominal else frame.weights
+        held = self._assembler.equalities(frame.x)
+        return arrival.absorb(frame, weights, gap, None if held is None else held.C)
 
     def _advance(self, frame: Frame) -> tuple[Arrival, list[Frame]]:
         """The arrival cost and the frames once this one is in, none of them turned."""
@@ -119,6 +128,8 @@ class MHE(Estimator):
             # On the AC model, the start has the right turn of each angle and a flat state may not.
             x0 = self.model.flat_state() if self.model.linear else frame.x
             arrival = self._prior(self._P0, x0 if self._x0 is None else self._x0, frame.time)
+        elif isinstance(arrival, ExactArrival) != (self.arrival == "exact"):
+            raise InputError("arrival cannot change in the middle of a stream. Call reset() first.")
         elif self._process.A is not None:
             past += self._blanks(past[-1], frame.time)
             frame = Frame(frame.z, frame.time, self._process.predict(past[-1].x))
@@ -180,10 +191,14 @@ class MHE(Estimator):
                 fit = self._review(fit)
         except RankError as error:
             raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
-        self._warn_if_absurd(fit)
+        self._undecided = fit.mirror is not None
         if predicted and fit.status == "optimal":
             fit.status = "predicted"
         return Estimate(fit)._without(free)
+
+    def _mirror(self, fit: Fit) -> Mirror | None:
+        """The past holds the estimate on its side, but that is evidence only if it ever knew."""
+        return super()._mirror(fit) if self._undecided or self._process.memoryless else None
 
     def _reconsider(self, fit: Fit) -> Fit:
         """This fit or, if that costs less, one in which the states that leapt stay behind.
@@ -204,6 +219,7 @@ class MHE(Estimator):
             other = self._minimiser.descend(window, Solution(np.where(leapt, guess, x).ravel()))
         except (SolverError, RankError):
             return fit
+        other.mirror = fit.mirror
         return other if other.objective < fit.objective - 1e-3 else fit
 
     def _review(self, fit: Fit) -> Fit:
@@ -260,9 +276,10 @@ class MHE(Estimator):
         lag = watchdog.lagging(np.diff(result.x, axis=0) @ self._process.W.T)
         if lag is None:
             return []
+        Q = either("Q", "--q")
         return [
-            f"The estimate keeps moving one way, by {lag:.2g} times the root of Q a frame. It may "
-            f"lag the grid, and its error bars be too small: try {lag**2:.0f} times this Q."
+            f"The estimate keeps moving one way, by {lag:.2g} times the root of {Q} a frame. It "
+            f"may lag the grid, and its error bars be too small: try {lag**2:.0f} times this {Q}."
         ]
 
     def _free_states(self) -> Mask:

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, as_sparse, compact, limits, require
+from ssopt.arrays import Floats, as_count, as_sparse, compact, limits, require
 from ssopt.errors import InputError, unknown
 from ssopt.formulation.losses import Absolute, Chebyshev, Loss, Quadratic
 from ssopt.formulation.program import Constraints
 from ssopt.models.base import GridModel, Model
 from ssopt.models.bounds import state_bounds
 from ssopt.solvers.base import Solver
+from ssopt.solvers.registry import make_solver
 
 if TYPE_CHECKING:
     from ssopt.formulation.statement import Statement
@@ -33,6 +34,30 @@ class Options(TypedDict, total=False):
     max_iterations: int | None
     unobservable: Literal["raise", "nan", "allow"]
     follow_rotation: bool
+
+
+_FIXED = {*Options.__annotations__} - {"solver"} | {"model", "loss", "arrival", "leverage_weights"}
+_FIXED |= {"Q", "P0", "x0", "A", "a", "covariance", "restart", "bad_data", "bad_data_threshold"}
+
+
+class Assignments:
+    """An assignment to an estimator's option takes effect, or raises."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_":
+            value = self._assigned(name, value)
+        super().__setattr__(name, value)
+
+    def _assigned(self, name: str, value: Any) -> Any:
+        if name == "window":
+            return as_count(value, "window")
+        if name == "solver":
+            return make_solver(value)
+        # A user's subclass may keep options of its own under these names.
+        fixed = _FIXED if type(self).__module__.startswith("ssopt.") else ("model", "loss")
+        if name in fixed and "_relay" in vars(self) and vars(self).get(name, self) is not value:
+            raise InputError(f"{type(self).__name__}'s {name} is fixed. Make a new estimator.")
+        return value
 
 
 def choice(name: str, value: Any, *known: str) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ssopt.arrays import Floats, Mask
-from ssopt.errors import InputError, SolverError, UnobservableError, listing, notice
+from ssopt.errors import InputError, SolverError, UnobservableError, either, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
 from ssopt.models.base import GridModel, Model, grid_model
 from ssopt.models.flows import flows
@@ -64,6 +64,7 @@ class Result:
         self._evidence[k] = (
             *(getattr(estimate, name) for name in _EVIDENCE),
             estimate._degrees_of_freedom(),
+            estimate.solver,
         )
         self.last = estimate
         self._suspects += [(k, *row) for row in estimate._suspects()]
@@ -79,12 +80,14 @@ class Result:
     @cached_property
     def frames(self) -> pd.DataFrame:
         """Each frame's evidence, as in `Estimate`, and the `p_value` of its chi-square test."""
-        failed = ("failed", *[np.nan] * len(_EVIDENCE))
+        failed = ("failed", *[np.nan] * len(_EVIDENCE), None)
         rows = [self._evidence.get(k, failed) for k in range(len(self.x))]
-        table = pd.DataFrame(rows, self._labels, [*_EVIDENCE, "degrees"])
+        table = pd.DataFrame(rows, self._labels, [*_EVIDENCE, "degrees", "solver"])
+        solvers = table.pop("solver")
         degrees = table.pop("degrees").to_numpy(dtype=float)
         squares = 2 * table["objective"].to_numpy(dtype=float)
-        return table.assign(p_value=np.where(degrees > 0, chdtrc(degrees, squares), np.nan))
+        p_value = np.where(degrees > 0, chdtrc(degrees, squares), np.nan)
+        return table.assign(p_value=p_value, solver=solvers)
 
     @property
     def flows(self) -> pd.DataFrame:
@@ -140,6 +143,7 @@ def run_frames(
     estimator: "Estimator", data: Any, error_bars: bool, resume: bool, progress: bool
 ) -> Result:
     model = estimator.model
+    estimator._keep_up()
     if not isinstance(data, Measurements):
         data = Measurements(None, model._in_order(data))
     elif data.meters is not None and model.meters is not None:
@@ -158,7 +162,8 @@ def run_frames(
         shape = (model.n_states, 1) if model.net is None else (len(model.net._reported), 2)
         result._error_bars = np.full((frames, *shape), np.nan)
 
-    for k, gap in enumerate(tracked(estimator._clock.gaps(data).tolist(), "Frames", progress)):
+    gaps = estimator._clock.gaps(data, estimator._time).tolist()
+    for k, gap in enumerate(tracked(gaps, "Frames", progress)):
         began = time.perf_counter()
         try:
             estimator._readings(z[k])
@@ -169,7 +174,7 @@ def run_frames(
         try:
             estimate = estimator.step(z[k], gap)
         except (UnobservableError, SolverError) as error:
-            if isinstance(error, UnobservableError) and estimator._hopeless():
+            if isinstance(error, UnobservableError) and estimator._always_unobservable():
                 raise
             result.failures[k] = str(error)
         result.seconds[k] = time.perf_counter() - began
@@ -190,7 +195,8 @@ def _warn(result: Result, doubts: list[str]) -> None:
         )
     if cut := sum(row[0] == "iteration limit" for row in result._evidence.values()):
         notes.append(
-            f"In {cut} of {len(labels)} frames, the estimate was still creeping at max_iterations."
+            f"In {cut} of {len(labels)} frames, the estimate was still creeping at "
+            f"{either('max_iterations', 'the iteration limit')}."
         )
     if notes := notes + doubts:
         notice(" ".join(notes))

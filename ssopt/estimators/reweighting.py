@@ -7,11 +7,12 @@ import numpy as np
 from ssopt.arrays import Floats
 from ssopt.errors import InputError
 from ssopt.estimators.fit import Fit, residual
+from ssopt.estimators.stopping import Stop
 from ssopt.estimators.window import QUADRATIC, Window
 from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Program, Term
 from ssopt.solvers.base import Solution
-from ssopt.solvers.session import Session
+from ssopt.solvers.handover import Relay
 
 _LEAST_WEIGHT = 1e-6
 _FASTEST, _FARTHEST = 0.97, 0.3  # a rate of convergence, and sigmas
@@ -69,35 +70,40 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
 
 
 def reweight(
-    session: Session,
-    window: Window,
-    loss: Loss,
-    start: Solution,
-    tolerance: float,
-    limit: int,
-    plain: bool = False,
+    relay: Relay, window: Window, loss: Loss, start: Solution, stop: Stop, plain: bool = False
 ) -> Fit:
-    """Renew the weights until the state moves by less than `tolerance` of its size."""
+    """Renew the weights until no state moves any more."""
     program, solution, history = window.program(start.x, loss), start, []
-    term, status, solved = program.terms[0], "iteration limit", None
-    lookahead, step, weights = Lookahead(term.loss, not plain), np.inf, term.weights
-    for count in range(limit):
-        r = residual(term, solution)
-        # Plain passes cannot raise the cost, so they have the last word.
-        lookahead.active &= count < limit // 4
-        renewed = reweighted(program, r, lookahead(r))
-        # With the same weights again, only the rejected readings' tiny ones could move it on.
-        close = 10 * _LEAST_WEIGHT * step <= tolerance * np.abs(solution.x).max()
-        if close and np.array_equal(renewed.terms[0].weights, weights):
-            status = "optimal"
-            break
-        solved, weights, before = renewed, renewed.terms[0].weights, solution
-        solution = session.attempt(solved, before.x)
-        step = float(np.abs(solution.x - before.x).max())
-        history.append({"step": step})
-        if step <= tolerance * np.abs(solution.x).max():
-            status = "optimal"
-            break
-    assert solved is not None
-    solution = replace(solution, history=start.history + solution.history)
-    return Fit(window, program, solved, *session.certify(solved, solution), status, history)
+    term, careful = program.terms[0], False
+    lookahead = Lookahead(term.loss, not plain)
+    opening = residual(term, solution)
+    solved = reweighted(program, opening, lookahead(opening))
+    while True:
+        before, solution = solution, relay.attempt(solved, solution.x)
+        if careful:
+            solution = relay.certify(solved, solution)[0]
+        step = solution.x - before.x
+        history.append({"step": float(np.abs(step).max())})
+        renewed, done = solved, stop.reached(relay.session, solved, solution.x, step)
+        if not done:
+            # Plain passes cannot raise the cost, so they have the last word.
+            lookahead.active &= len(history) < stop.limit // 4
+            renewed = reweighted(program, r := residual(term, solution), lookahead(r))
+            # With the same weights again, only the rejected readings' tiny ones could move it on.
+            same = np.array_equal(renewed.terms[0].weights, solved.terms[0].weights)
+            done = same and stop.reached(
+                relay.session, solved, solution.x, 10 * _LEAST_WEIGHT * step
+            )
+        if done or len(history) == stop.limit:
+            solution = replace(solution, history=start.history + solution.history)
+            final, verdict = relay.certify(solved, solution)
+            sound = final is solution or stop.negligible(
+                relay.session, solved, final.x - solution.x
+            )
+            if sound or len(history) == stop.limit:
+                status = "optimal" if done and sound else "iteration limit"
+                return Fit(window, program, solved, final, verdict, status, history, opening)
+            # Only the solver's error made the step look small.
+            solution, careful = final, True
+            renewed = reweighted(program, residual(term, solution))
+        solved = renewed

@@ -1,41 +1,84 @@
-"""Quick fits, which serve as starts and as evidence."""
+"""Where a frame's Gauss-Newton iteration starts, and what is tried if that does not serve."""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
 
 from ssopt.arrays import Floats
+from ssopt.diagnostics.observability import Observability
 from ssopt.errors import SolverError
+from ssopt.estimators import misfit
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.minimiser import Minimiser
-from ssopt.estimators.window import QUADRATIC, Assembler, Frame, Window
-from ssopt.formulation.losses import Huber, Loss
+from ssopt.estimators.gauss_newton import Stalled
+from ssopt.estimators.options import choice, given_state
+from ssopt.estimators.quick import rough_fit
+from ssopt.estimators.window import Window
 from ssopt.linalg.factor import RankError
 from ssopt.models.ac import ACModel
 from ssopt.models.base import Model
-from ssopt.solvers.direct import Direct
-from ssopt.solvers.session import Session
 
 
-def rough_fit(model: Model, z: Floats) -> Fit | None:
-    window = Window(Assembler(model, None, None), [Frame(z, 0.0, model._initial_state(z))])
-    return _attempt(window, QUADRATIC, 12)
+class Starts:
+    """The user's own start, or ours."""
+
+    def __init__(self, model: Model, start: Any) -> None:
+        self._model = model
+        self._given: Floats | None = None
+        if not isinstance(start, str):
+            self._given = given_state(model, start, "start")
+        elif choice("start", start, "linear", "flat") == "flat":
+            self._given = model._generic_state(0.0)
+
+    def first(self, z: Floats) -> Floats:
+        """A lone current magnitude fits a flow either way, so the other readings go first."""
+        model = self._model
+        if self._given is not None:
+            return self._given
+        if isinstance(model, ACModel) and len(model._ammeters):
+            others = z.copy()
+            others[model._ammeters] = float("nan")
+            if (fit := rough_fit(model, others)) is not None:
+                return fit.solution.x
+        return model._initial_state(z)
+
+    def _others(self, z: Floats) -> Iterator[Floats]:
+        if self._given is None and isinstance(self._model, ACModel):
+            yield self._model._initial_state(z, loaded=False)
+
+    def best_fit(self, window: Window, minimise: Callable[[Window], Fit]) -> Fit:
+        """The fit from the window's own start or, if that is no good, the best from any."""
+        model, z = self._model, window.frames[-1].z
+
+        def attempt(window: Window) -> Fit:
+            try:
+                return minimise(window)
+            except RankError:
+                # The meters may do, and only the start be at fault: with no current, say.
+                if window.pins is None and not Observability(model, window.present).observable:
+                    raise
+                ripple = model._generic_state() - model._generic_state(0.0)
+                return minimise(window.starting_at(window.frames[-1].x + ripple))
+
+        fits, stalled = [], None
+        try:
+            fits.append(attempt(window))
+            if is_sound(fits[0]):
+                return fits[0]
+        except Stalled as error:
+            stalled = error
+        for x in self._others(z):
+            with suppress(SolverError, RankError):
+                fits.append(attempt(window.starting_at(x)))
+        if fits:
+            return min(fits, key=lambda fit: (not is_sound(fit), round(fit.objective, 3)))
+        assert stalled is not None
+        last = stalled.history[-1]["step"] if stalled.history else float("nan")
+        raise SolverError(
+            f"Gauss-Newton failed after {len(stalled.history)} iterations, with a last step of "
+            f"{last:.2g}. {stalled} {misfit.describe(model, z, stalled.x[-window.n :])}"
+        ) from None
 
 
-def robust_fit(window: Window) -> Fit | None:
-    return _attempt(window, Huber(3.0), 50)
-
-
-def _attempt(window: Window, loss: Loss, limit: int) -> Fit | None:
-    try:
-        return Minimiser(Session(Direct()), loss, 1e-4, limit).minimise(window)
-    except (SolverError, RankError):
-        return None
-
-
-def default_start(model: Model, z: Floats) -> Floats:
-    """A lone current magnitude fits a flow either way, so the other readings first say which."""
-    if isinstance(model, ACModel) and len(model._ammeters):
-        others = z.copy()
-        others[model._ammeters] = np.nan
-        if (fit := rough_fit(model, others)) is not None:
-            return fit.solution.x
-    return model._initial_state(z)
+def is_sound(fit: Fit) -> bool:
+    x = fit.solution.x[-fit.window.n :]
+    return not misfit.is_absurd(fit) and fit.window.model._implausible(x) is None

@@ -1,13 +1,14 @@
 """Estimators in which one state explains the last `window` frames."""
 
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, as_positive, as_vector, compact
 from ssopt.diagnostics.leverage import leverage_weights
-from ssopt.errors import notice
+from ssopt.diagnostics.observability import Observability
+from ssopt.errors import SolverError
 from ssopt.estimators import misfit
 from ssopt.estimators.bad_data import Cleaner
 from ssopt.estimators.base import Estimator
@@ -22,6 +23,12 @@ from ssopt.linalg.rank import pinned_columns
 from ssopt.models.base import Model, check_model
 
 
+class _Seen(NamedTuple):
+    frame: Frame
+    number: int
+    solved: bool
+
+
 class MEstimator(Estimator):
     """Minimise the sum of `loss` over the residuals, in sigmas. See `Estimator` for the options."""
 
@@ -32,35 +39,53 @@ class MEstimator(Estimator):
 
     def reset(self) -> None:
         super().reset()
-        self._counts: tuple[int, ...] = ()
+        self._recent: tuple[_Seen, ...] = ()
+
+    def _take_in_model(self) -> None:
+        super()._take_in_model()
         self._partial: tuple[Mask, Mask, Any] | None = None
 
     def _wander(self) -> float | None:
         return 1e-6 if self.window > 1 else None
 
-    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
+    def _window(
+        self, frame: Frame, rotation: Rotation | None, count: int, failed: bool = True
+    ) -> Window:
         past = [
-            self._turned(old, frame.time, rotation)
-            for old, index in zip(self._frames, self._counts, strict=True)
-            if index > count - self.window
+            self._turned(seen.frame, frame.time, rotation)
+            for seen in self._recent
+            if seen.number > count - self.window and (failed or seen.solved)
         ]
         return Window(self._assembler, [*past, frame])
 
     def _estimate(self, z: Floats, now: float) -> Estimate:
-        frame = self._new_frame(z, now, self._rotation)
-        window = self._window(frame, self._rotation, self._count)
+        """A frame that fails stays in the window: with the next one, it may well be observable."""
+        frame, solved = self._new_frame(z, now, self._rotation), False
         try:
-            estimate = self._solve(window)
+            window = self._window(frame, self._rotation, self._count)
+            try:
+                estimate = self._solve_all_or_part(window)
+            except SolverError:
+                # Unless it is what no solver can take.
+                fewer = self._window(frame, self._rotation, self._count, failed=False)
+                if len(fewer.frames) == len(window.frames):
+                    raise
+                estimate = self._solve_all_or_part(fewer)
+            rows = None if estimate._actions else estimate._fit.window.rows[-1]
+            frame, solved = Frame(z, now, estimate._x, rows), True
+            self._frames = (frame,)
+        finally:
+            seen = *self._recent, _Seen(frame, self._count, solved)
+            self._recent = seen[-max(1, self.window - 1) :]
+        return estimate
+
+    def _solve_all_or_part(self, window: Window) -> Estimate:
+        try:
+            return self._solve(window)
         except RankError as error:
             if self._unobservable != "nan":
-                raise self._unobservable_error(error.free, z) from None
-            estimate = self._solve_observable_part(window)
-        rows = None if estimate._actions else estimate._fit.window.rows[-1]
-        keep = max(1, self.window - 1)
-        self._frames = (*self._frames, Frame(z, now, estimate._x, rows))[-keep:]
-        self._counts = (*self._counts, self._count)[-keep:]
-        self._warn_if_absurd(estimate._fit)
-        return estimate
+                raise self._unobservable_error(error.free, window.frames[-1].z) from None
+            return self._solve_observable_part(window)
 
     def _solve(self, window: Window) -> Estimate:
         return Estimate(self._fit(window))
@@ -69,7 +94,7 @@ class MEstimator(Estimator):
         """Fix just enough undetermined states where they stand. No fitted value changes by it."""
         present = window.present
         if self._partial is None or not np.array_equal(self._partial[0], present):
-            analysis = self._analyse(window)
+            analysis = Observability(self.model, present)
             self._partial = present, analysis._free, pinned_columns(analysis._A, analysis._free)
         _, free, pinned = self._partial
         values, limits = window.guess()[pinned], self._assembler.limits
@@ -116,11 +141,13 @@ class WLS(MEstimator):
         fit, actions = self._cleaner.clean(window, self._fit)
         estimate, z = Estimate(fit, window.frames[-1].z, actions), window.frames[-1].z
         present = np.count_nonzero(~np.isnan([frame.z for frame in window.frames]))
-        if len(actions) > max(3, 0.15 * present) and not self._warned and self.model.net:
-            self._warned = True
-            notice(
-                f"{len(actions)} of {present} readings were taken for bad, which is too many to "
-                f"trust the rest. {misfit.describe(self.model, z, estimate._x)}"
+        if len(actions) > max(3, 0.15 * present) and self.model.net:
+            self._warnings.once(
+                "misfit",
+                lambda: (
+                    f"{len(actions)} of {present} readings were taken for bad, which is too many "
+                    f"to trust the rest. {misfit.describe(self.model, z, estimate._x)}"
+                ),
             )
         return estimate
 
@@ -139,11 +166,19 @@ class SHGM(MEstimator):
     as lowering the meter's Huber threshold to a * w.
     """
 
+    leverage_weights: Floats
+
     def __init__(
         self, model: Model, a: Any = 3.0, window: int = 1, **options: Unpack[Options]
     ) -> None:
         check_model(model)
-        x = model._generic_state()
-        self.leverage_weights = leverage_weights(model._linearise(model.measure(x), x).A)
         a = as_vector(a, model.n_meters, "a", infinite=True)
-        super().__init__(model, Huber(a * self.leverage_weights), window, **options)
+        super().__init__(model, Huber(a), window, **options)
+
+    def _take_in_model(self) -> None:
+        super()._take_in_model()
+        model, loss, x = self.model, cast(Huber, self.loss), self.model._generic_state()
+        weights = leverage_weights(model._linearise(model.measure(x), x).A)
+        weights.flags.writeable = False
+        loss.a = loss.a / vars(self).get("leverage_weights", 1.0) * weights
+        vars(self)["leverage_weights"] = weights

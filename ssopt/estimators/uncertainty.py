@@ -3,31 +3,44 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, compact, with_values
+from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
 from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import InputError
 from ssopt.estimators.fit import Fit
 from ssopt.formulation.losses import Absolute, Chebyshev
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
-from ssopt.linalg.gain import Gain
+from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored, fit_variances
 from ssopt.models.base import GridModel
 
 
-def _factor(fit: Fit, weights: Floats, asked: Sparse | None = None) -> tuple[Factor, Floats]:
-    """Equalities count as very exact readings. Inequalities are left out."""
+def held_rows(fit: Fit, binding: bool) -> Mask:
+    """Independent constraints that are equalities or, with `binding`, at a limit."""
+    if (given := fit.program.constraints) is None:
+        return np.zeros(0, bool)
+    # Move limits may follow the program's own constraints.
+    count, check = len(given.lower), fit.check
+    assert check.exact is not None and check.binding is not None
+    held = check.exact[:count].copy()
+    if binding and check.binding[:count].any():
+        held |= check.binding[:count]
+        held[held] = independent_rows(given.C[held])
+    return held
+
+
+def _factor(
+    fit: Fit, weights: Floats, asked: Sparse | None = None, binding: bool = False
+) -> tuple[Factor, Floats]:
+    """The terms' rows, then the constraints', then those asked about, and their weights."""
     program = fit.program
     if program.extension is not None:
         raise InputError("Variances are not known for a program that has an extension.")
     blocks = [term.A for term in program.terms]
     h = np.concatenate([weights, *(term.weights for term in program.terms[1:])])
-    if (given := program.constraints) is not None and (given.lower == given.upper).any():
-        C = given.C[given.lower == given.upper]
-        diagonal = Gain(blocks).diagonal(h)
-        variance = reciprocal(np.where(diagonal > 0, diagonal, np.median(diagonal)))
-        blocks.append(C)
-        h = np.r_[h, 1e4 * reciprocal(with_values(C, C.data**2) @ variance)]
+    if program.constraints is not None:
+        blocks.append(program.constraints.C)
+        h = np.r_[h, np.where(held_rows(fit, binding), np.inf, 0.0)]
     if asked is not None:
         blocks.append(asked)
         h = np.r_[h, np.zeros(asked.shape[0])]
@@ -37,22 +50,50 @@ def _factor(fit: Fit, weights: Floats, asked: Sparse | None = None) -> tuple[Fac
         raise InputError("Variances are not known where the state is unobservable.") from None
 
 
-def residual_covariance(fit: Fit) -> ResidualCovariance:
+def _variances(fit: Fit, weights: Floats, asked: Sparse, binding: bool = False) -> Floats:
+    factor, h = _factor(fit, weights, asked, binding)
+    return np.maximum(fit_variances(factor, h, slice(len(h) - asked.shape[0], None)), 0)
+
+
+def residual_covariance(fit: Fit, binding: bool = True) -> ResidualCovariance:
+    """A limit that binds moves the residuals as an equality does, so it counts as one."""
     present = fit.program.terms[0].weights
-    return ResidualCovariance(*_factor(fit, present), len(present))
+    return ResidualCovariance(*_factor(fit, present, None, binding), len(present))
 
 
 def degrees_of_freedom(fit: Fit) -> int:
-    """Readings, process and arrival rows and independent equalities, less the unknowns."""
-    program = fit.program
+    """Rows and independent constraints in force, less the unknowns and the rows that test nothing.
+
+    A vague prior tests nothing once the readings have settled its state. Nor does an equality that
+    held a frame ago, if the state stands still.
+    """
+    program, window = fit.program, fit.window
     rows = sum(int(np.count_nonzero(term.weights)) for term in program.terms)
-    if (given := program.constraints) is not None:
-        rows += int(np.count_nonzero(given.lower == given.upper))
-    return rows - program.size
+    degrees = rows + int(np.count_nonzero(held_rows(fit, True))) - program.size
+    if (arrival := window.arrival) is None:
+        return degrees
+    process, vague = arrival.process, []
+    if program.constraints is not None and process.A is None and process.vague is None:
+        each = np.count_nonzero(held_rows(fit, False)) // window.states
+        degrees -= int(each) * (window.states - arrival.initial)
+    if process.vague is not None and window.states > 1:
+        links = program.terms[1]
+        every = sp.kron(sp.eye_array(window.states - 1), process.vague)
+        vague.append(every @ scale_rows(links.A, np.sqrt(links.weights)))
+    if arrival.vague is not None:
+        vague.append(arrival.vague @ program.terms[-1].A)
+    if vague:
+        asked = compact(sp.vstack(vague, "csr"))
+        leverage = _variances(fit, program.terms[0].weights, asked, True)
+        degrees -= round(float(np.sum(1 - leverage)))
+    return degrees
 
 
 def deviations(fit: Fit, of: Sparse) -> Floats:
-    """The standard deviation of each row of `of` times the newest state."""
+    """The standard deviation of each row of `of` times the newest state.
+
+    Inequalities are left out: a limit that binds says little of how far inside it the truth is.
+    """
     term, window = fit.program.terms[0], fit.window
     if type(term.loss) is Chebyshev:
         raise InputError("Error bars are not known for the Chebyshev loss.")
@@ -60,8 +101,7 @@ def deviations(fit: Fit, of: Sparse) -> Floats:
     weights = term.weights * 2 / np.pi if type(term.loss) is Absolute else fit.weights
     shifted = of.data, of.indices + window.size - window.n, of.indptr
     asked = compact(sp.csr_array(shifted, shape=(of.shape[0], window.size)))
-    factor, h = _factor(fit, np.maximum(weights, 1e-6 * term.weights), asked)
-    return np.sqrt(np.maximum(fit_variances(factor, h, slice(len(h) - of.shape[0], None)), 0))
+    return np.sqrt(_variances(fit, np.maximum(weights, 1e-6 * term.weights), asked))
 
 
 def polar_derivatives(model: GridModel, x: Floats) -> Sparse:

@@ -76,6 +76,7 @@ class Assembler:
     ) -> None:
         self.model, self.limits, self.extend = model, limits, extend
         self.stack = _Stacker()
+        self._equalities: Constraints | None = None
         self._losses: dict[int, list[tuple[Loss, Loss]]] = {}
 
     def tiled(self, loss: Loss, frames: int) -> Loss:
@@ -83,8 +84,21 @@ class Assembler:
         for given, tiled in known:
             if given is loss:
                 return tiled
-        known.append((loss, loss._tiled(self.model.n_meters, frames)))
-        return known[-1][1]
+        if (tiled := loss._tiled(self.model.n_meters, frames)) is not loss:
+            known.append((loss, tiled))
+        return tiled
+
+    def equalities(self, x: Floats) -> Constraints | None:
+        """The model's and the user's equalities on one state, linearised at x."""
+        if self.model.linear and self._equalities is not None:
+            return self._equalities
+        parts = [] if (own := self.model._equalities(x)) is None else [own]
+        if (limits := self.limits) is not None and (equal := limits.lower == limits.upper).any():
+            parts.append((limits.C[equal], limits.lower[equal]))
+        if parts:
+            d = np.concatenate([part[1] for part in parts])
+            self._equalities = Constraints(compact(sp.vstack([p[0] for p in parts], "csr")), d, d)
+        return self._equalities
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:
@@ -117,10 +131,19 @@ class Window:
     def with_frames(self, frames: Sequence[Frame]) -> "Window":
         return Window(self.assembler, frames, self.arrival, self.pins)
 
+    def starting_at(self, x: Floats) -> "Window":
+        """This window, with another guess at its newest state."""
+        return self.with_frames(
+            [*self.frames[:-1], Frame(self.frames[-1].z, self.frames[-1].time, x)]
+        )
+
     @property
     def present(self) -> Mask:
         """The meters that have a reading in some frame."""
         return ~np.logical_and.reduce([np.isnan(frame.z) for frame in self.frames])
+
+    def tiled(self, loss: Loss) -> Loss:
+        return self.assembler.tiled(loss, len(self.frames))
 
     def guess(self) -> Floats:
         if self.arrival is None:
@@ -139,7 +162,7 @@ class Window:
         terms = [
             Term(
                 "measurement",
-                assembler.tiled(loss, len(self.frames)),
+                self.tiled(loss),
                 assembler.stack("readings", [r.A for r in self.rows], self.columns, self.size),
                 _joined([rows.b for rows in self.rows]),
                 _joined([rows.present for rows in self.rows]),
@@ -165,6 +188,9 @@ class Window:
 
     def _constraints(self, x: Floats) -> Constraints | None:
         parts: list[tuple[int, Constraints]] = []
+        # The past obeyed the equalities too, and tells far less if that is forgotten.
+        if self.lead and (past := self.assembler.equalities(x[: self.n])) is not None:
+            parts.append((0, past))
         for column in range(self.lead * self.n, self.size, self.n):
             exact = self.model._equalities(x[column : column + self.n])
             zero = None if exact is None else Constraints(exact[0], exact[1], exact[1])

@@ -61,6 +61,9 @@ class Loss:
         """The convex loss from whose optimum re-weighting starts."""
         return Huber(1.345)
 
+    def _validate(self) -> None:
+        """Check the attributes, which a user may have assigned since."""
+
     def _weight(self, r: Floats) -> Floats:
         """The weights of signed residuals. An exact zero is kept from a user's 0 / 0."""
         return self.weight(r if self.convex else np.maximum(np.abs(r), 1e-12))
@@ -181,6 +184,9 @@ class _Thresholded(Loss):
     def __init__(self, a: Any = 3.0) -> None:
         self.a = _threshold(a, "a")
 
+    def _validate(self) -> None:
+        self.a = _threshold(self.a, "a")
+
     def convex_start(self) -> Loss:
         return Huber(self.a)
 
@@ -236,8 +242,12 @@ class Hampel(_Thresholded):
     parameters = ("a", "b", "r")
 
     def __init__(self, a: Any = 3.0, b: Any = 4.0, r: Any = 5.0) -> None:
-        super().__init__(a)
-        self.b, self.r = _threshold(b, "b"), _threshold(r, "r")
+        self.a, self.b, self.r = a, b, r
+        Hampel._validate(self)
+
+    def _validate(self) -> None:
+        super()._validate()
+        self.b, self.r = _threshold(self.b, "b"), _threshold(self.r, "r")
         try:
             low, middle, high = np.broadcast_arrays(*np.atleast_1d(self.a, self.b, self.r))
         except ValueError:

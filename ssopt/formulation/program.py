@@ -8,10 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import scipy.sparse as sp
-
-from ssopt.arrays import Floats, Sparse, as_sparse, as_vector, limits, require
+from ssopt.arrays import Floats, Sparse, as_vector, kept_sparse, limits, require
 from ssopt.errors import InputError
 from ssopt.formulation.losses import Loss, check_loss
 
@@ -83,14 +80,14 @@ def check_program(program: Any) -> Program:
         raise InputError("program must be a Program with terms, such as estimator.program(z).")
     terms = []
     for term in program.terms:
-        A, name = _matrix(term.A, f"Term {term.name!r}: A"), f"Term {term.name!r}"
+        A, name = kept_sparse(term.A, f"Term {term.name!r}: A"), f"Term {term.name!r}"
         b, weights = (as_vector(v, A.shape[0], f"{name}: {k}") for k, v in
                       (("b", term.b), ("weights", term.weights)))  # fmt: skip
         require(weights >= 0, weights, f"{name}: weights", "zero or more")
         terms.append(Term(term.name, check_loss(term.loss), A, b, weights))
     widths = {term.A.shape[1] for term in terms}
     if (given := program.constraints) is not None:
-        C = _matrix(given.C, "Constraints: C")
+        C = kept_sparse(given.C, "Constraints: C")
         widths.add(C.shape[1])
         given = Constraints(C, *limits((given.lower, given.upper), C.shape[0], "Constraints"))
     if len(widths) > 1:
@@ -98,11 +95,3 @@ def check_program(program: Any) -> Program:
     if len({term.name for term in terms}) < len(terms):
         raise InputError("Each of the program's terms needs a name of its own.")
     return Program(tuple(terms), given, program.extension)
-
-
-def _matrix(value: Any, name: str) -> Sparse:
-    """A matrix that is in order stays the same object, by which a solver knows it is unchanged."""
-    ready = isinstance(value, sp.csr_array) and value.ndim == 2 and value.dtype == float
-    if ready and value.has_canonical_format and np.isfinite(value.data).all():
-        return value
-    return as_sparse(value, name)

@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse
+from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ssopt.grid.angles import unwrapped_angles
 from ssopt.grid.network import Network
-from ssopt.models.base import GridModel, Rows
+from ssopt.models.base import PLAUSIBLE, GridModel, Rows
 from ssopt.models.equations import Equations, RealLayout
 from ssopt.models.meters import Meters
 from ssopt.models.placing import Places, place
 from ssopt.models.start import start_voltages
+
+_PARTNERS = {"im": "ia", "p": "q", "q": "p"}
+_PARTNERS |= {"v_re": "v_im", "v_im": "v_re", "i_re": "i_im", "i_im": "i_re"}
 
 
 class _PolarEquations(Equations):
@@ -21,7 +24,7 @@ class _PolarEquations(Equations):
     def __init__(self, net: Network, meters: Meters, places: Places, free: Ints) -> None:
         # In rectangular form a current phasor stays smooth through zero.
         super().__init__(net, meters, places, (("im", "ia"),))
-        self._inverse_sigma = 1 / meters.sigma
+        self.inverse_sigma = 1 / meters.sigma
         angle_column = np.full(net.n_buses, -1)
         angle_column[free] = np.arange(len(free))
         self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
@@ -39,7 +42,7 @@ class _PolarEquations(Equations):
 
     def scaled(self, z: Floats, vm: Floats, direction: Complexes) -> tuple[Sparse, Floats]:
         """The Jacobian and the residuals, in sigmas."""
-        residual, D = self.linearise(vm * direction, z, self._inverse_sigma)
+        residual, D = self.linearise(vm * direction, z, self.inverse_sigma)
         return self.by_state(D, vm, direction), residual
 
 
@@ -60,6 +63,11 @@ class ACModel(GridModel):
         self._equations = _PolarEquations(net, meters, self._places, self._free_angles)
         self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
         self._ammeters = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
+
+    def _renew(self) -> None:
+        super()._renew()
+        self._equations.sigma = self.meters.sigma
+        self._equations.inverse_sigma = self._inverse_sigma
 
     def _polar(self, x: Floats) -> tuple[Floats, Complexes]:
         """Magnitudes, and phasors of unit length."""
@@ -112,16 +120,32 @@ class ACModel(GridModel):
     def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:
             return None
-        C, residual = self._injections.scaled(
+        C, residual = self._no_injection.scaled(
             np.zeros(2 * len(self.zero_injection)), *self._polar(x)
         )
         return C, residual + C @ x
 
     @cached_property
-    def _injections(self) -> _PolarEquations:
+    def _no_injection(self) -> _PolarEquations:
         meters = Meters("p", self.zero_injection, 1.0) + Meters("q", self.zero_injection, 1.0)
         return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
 
-    def _initial_state(self, z: Floats) -> Floats:
-        vm, va = start_voltages(self, z)
+    def _implausible(self, x: Floats) -> Floats | None:
+        vm = np.abs(x[len(self._free_angles) :])
+        return None if PLAUSIBLE[0] < vm.min() and vm.max() < PLAUSIBLE[1] else vm
+
+    def _lone(self, present: Mask) -> Mask:
+        """The readings whose partner, the other half of their power or phasor, is not there."""
+        places, count = self._places, 2 * len(self.net._closed)
+        place = np.where(places.end < 0, count + places.bus, places.end)
+        lone = np.zeros_like(present)
+        for kind, partner in _PARTNERS.items():
+            if (own := self.meters.of_type(kind) & present).any():
+                partnered = np.zeros(count + self.net.n_buses, bool)
+                partnered[place[self.meters.of_type(partner) & present]] = True
+                lone |= own & ~partnered[place]
+        return lone
+
+    def _initial_state(self, z: Floats, loaded: bool = True) -> Floats:
+        vm, va = start_voltages(self, z, loaded)
         return np.r_[va[self._free_angles], vm]

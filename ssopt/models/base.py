@@ -9,13 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_floats, scale_rows
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Sparse,
+    as_floats,
+    as_vector,
+    kept_sparse,
+    require,
+    same_values,
+    scale_rows,
+)
+from ssopt.changes import snapshot, unchanged
 from ssopt.errors import InputError
 from ssopt.grid.angles import no_load_angles
 from ssopt.grid.network import Network
 from ssopt.models.meters import Meters
 from ssopt.models.phasors import Phasors
 from ssopt.models.placing import place
+
+_STRUCTURE = ("net", "meters")
+# A grid outside these voltages, in per unit, is in no steady state.
+PLAUSIBLE = 0.5, 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,13 +47,62 @@ class Rows:
 
 
 class Model(ABC):
-    """Readings z = h(x) + e, with independent errors of standard deviation `sigma`."""
+    """Readings z = h(x) + e, with independent errors of standard deviation `sigma`.
+
+    A change to `sigma`, `H` or `zero_injection` counts from an estimator's next frame.
+    """
 
     sigma: Floats
+    H: Sparse
     n_states: int
     net: Network | None = None
     meters: Meters | None = None
     linear = True
+    # Counts the changes that `_sync` has found.
+    _version = 0
+    _seen: tuple[Any, ...] | None = None
+    _watched: tuple[str, ...] = ("sigma",)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _STRUCTURE and vars(self).get(name, value) is not value:
+            raise InputError(f"A model's {name} cannot be changed. Make a new model.")
+        if name == "sigma" and name in vars(self) and np.ndim(value) == 0:
+            value = as_vector(value, self.n_meters, "sigma")
+        super().__setattr__(name, value)
+
+    def _sync(self, thorough: bool = True) -> int:
+        """Take in any change to the watched attributes, and return the version.
+
+        Only a `thorough` look sees the entries of a grid's matrix, which are too many for a frame.
+        """
+        seen, deep = self._seen, thorough or self.net is None
+        if seen is None or not all(
+            unchanged(getattr(self, name), before, deep)
+            for name, before in zip(self._watched, seen, strict=True)
+        ):
+            self._renew()
+            self._seen = tuple(snapshot(getattr(self, name)) for name in self._watched)
+            self._version += 1
+        return self._version
+
+    def _renew(self) -> None:
+        """Check the watched attributes, and forget what was worked out from them."""
+        self.sigma = (
+            self.sigma if type(self.sigma) is np.ndarray else as_floats(self.sigma, "sigma")
+        )
+        count = len(self.sigma) if self.meters is None else len(self.meters)
+        if "H" in self._watched:
+            self.H = kept_sparse(self.H, "H")
+            if self.net is None:
+                count, self.n_states = self.H.shape
+            if self.H.shape != (count, self.n_states):
+                raise InputError(f"H must keep its shape, {(count, self.n_states)}.")
+        require(as_vector(self.sigma, count, "sigma") > 0, self.sigma, "sigma", "positive")
+        self._forget("_scaled_jacobian", "_inverse_sigma", "_all_present")
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)
 
     @abstractmethod
     def measure(self, x: Floats) -> Floats:
@@ -76,6 +141,10 @@ class Model(ABC):
 
     def _initial_state(self, z: Floats) -> Floats:
         return self.flat_state()
+
+    def _implausible(self, x: Floats) -> Floats | None:
+        """The buses' voltage magnitudes, if one of them is nowhere near nominal."""
+        return None
 
     def _generic_state(self, spread: float = 1e-3) -> Floats:
         """A state at which the Jacobian has its usual rank, for analysis without readings."""
@@ -130,14 +199,28 @@ class GridModel(Model):
 
     net: Network
     meters: Meters
+    _watched: tuple[str, ...] = ("sigma", "zero_injection")
 
     def __init__(
         self, net: Network, meters: Meters, zero_injection: bool | Iterable[int] = False
     ) -> None:
         self._places = place(net, meters)
         self.net, self.meters, self.sigma = net, meters, meters.sigma
-        at = zero_injection_positions(net, zero_injection)
-        self.zero_injection: list[int] = net.bus_numbers[at].tolist()
+        self._set_zero_injection(zero_injection)
+
+    def _renew(self) -> None:
+        super()._renew()
+        if not isinstance(self.zero_injection, list) or self.zero_injection != self._idle:
+            self._set_zero_injection(self.zero_injection)
+        if not same_values(self.sigma, self.meters.sigma):
+            vars(self)["meters"] = self.meters.with_sigma(self.sigma)
+            self._forget("_phasors")
+
+    def _set_zero_injection(self, buses: bool | Iterable[int]) -> None:
+        at = zero_injection_positions(self.net, buses)
+        self.zero_injection: list[int] = self.net.bus_numbers[at].tolist()
+        self._idle = list(self.zero_injection)
+        self._forget("_no_injection")
 
     def _name_states(self, **positions: Ints) -> None:
         self._state_positions = np.concatenate(list(positions.values()))
@@ -222,6 +305,7 @@ def check_model(model: object) -> None:
             "model must be a PMUModel, ACModel, DCModel or LinearModel, "
             f"not {type(model).__name__}."
         )
+    model._sync()
 
 
 def grid_model(model: Model) -> GridModel:

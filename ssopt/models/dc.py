@@ -1,6 +1,7 @@
 """The DC model: active power, linear in the bus angles."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class DCModel(GridModel):
     angle meter: that bus keeps the case's angle. Magnitudes are taken as 1.
     """
 
+    _watched = ("sigma", "zero_injection", "H")
+
     def __init__(
         self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
     ) -> None:
@@ -37,9 +40,12 @@ class DCModel(GridModel):
         self._name_states(va=self._free_angles)
         self._is_angle = meters.of_type("va")
         self.H, self.offset = self._reduced(self._places.bus, self._places.end, self._is_angle)
-        at = net.positions(self.zero_injection)
+
+    @cached_property
+    def _no_injection(self) -> tuple[Sparse, Floats] | None:
+        at = self.net.positions(self.zero_injection)
         C, c = self._reduced(at, np.full(len(at), -1), np.zeros(len(at), bool))
-        self._no_injection = (C, -c) if len(at) else None
+        return (C, -c) if len(at) else None
 
     def _reduced(self, bus: Ints, end: Ints, is_angle: Mask) -> tuple[Sparse, Floats]:
         H, c = angle_equations(self.net, self._susceptance, bus, end, is_angle)

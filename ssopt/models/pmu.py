@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ssopt.arrays import Complexes, Floats, Sparse
+from ssopt.changes import snapshot, unchanged
+from ssopt.errors import InputError
 from ssopt.grid.network import Network
-from ssopt.models.base import GridModel, Rows
+from ssopt.models.base import PLAUSIBLE, GridModel, Rows
 from ssopt.models.equations import Equations, RealLayout
 from ssopt.models.meters import POWER_TYPES, Meters
 from ssopt.models.phasors import RECTANGULAR_TYPES, pairs
@@ -30,6 +32,8 @@ class PMUModel(GridModel):
     True or a list of buses where the injected current is exactly zero.
     """
 
+    _watched = ("sigma", "zero_injection", "H")
+
     def __init__(
         self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
     ) -> None:
@@ -47,6 +51,19 @@ class PMUModel(GridModel):
         part[equations.tangential] = -1j
         self.H = self._layout.matrix((part[equations.rows] * equations.L.data).conj()).copy()
         self.H.eliminate_zeros()
+        self._own_H = snapshot(self.H if self._polar else None)
+
+    def _renew(self) -> None:
+        if self._polar and not unchanged(self.H, self._own_H, True):
+            raise InputError("H cannot be changed on a model with polar readings.")
+        super()._renew()
+        self._equations.sigma = self.meters.sigma
+
+    def _implausible(self, x: Floats) -> Floats | None:
+        parts = x.reshape(2, -1)
+        squares = np.einsum("ij,ij->j", parts, parts)
+        sound = PLAUSIBLE[0] ** 2 < squares.min() and squares.max() < PLAUSIBLE[1] ** 2
+        return None if sound else np.sqrt(squares)
 
     def phasors(self, x: Floats) -> Complexes:
         return x[: self.net.n_buses] + 1j * x[self.net.n_buses :]
@@ -77,10 +94,10 @@ class PMUModel(GridModel):
         return self._rows(self._layout.matrix(D.conj()), b)
 
     def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
-        return self._no_current
+        return self._no_injection
 
     @cached_property
-    def _no_current(self) -> tuple[Sparse, Floats] | None:
+    def _no_injection(self) -> tuple[Sparse, Floats] | None:
         buses = self.zero_injection
         if not buses:
             return None

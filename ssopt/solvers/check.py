@@ -133,8 +133,8 @@ class _Answer:
         enough = share * min(1.0, self.typical) if smooth else limit
         if not self.factored or (rounding is None and not len(factor.exact)):
             gradient = np.abs(self.scale * (system.At @ y))
-            lost = 0.0 if rounding is None else float(np.linalg.norm(rounding[:m]))
-            optimality = max(0.0, float(gradient.max()) - lost)
+            spared = 0.0 if rounding is None else float(np.linalg.norm(rounding[:m]))
+            optimality = max(0.0, float(gradient.max()) - spared)
             if not optimality <= flat:
                 return optimality, f"its optimality residual is {optimality:.1e}"
             if not self.factored or 3 * np.sqrt(factor.condition * (gradient @ gradient)) <= enough:
@@ -147,7 +147,8 @@ class _Answer:
         moved = (system.A @ step)[:m]
         if rounding is not None:
             lengths = [rows.stop - rows.start for rows in system.slices]
-            moved = shrink(moved, rounding[:m] * np.repeat(self.curved, lengths))
+            lost = rounding[:m] * np.repeat(self.curved, lengths)
+            moved = shrink(moved, lost + self._leak(lost))
         slopes = system.weigh(moved)
         optimality = float(np.abs(self.scale * (system.At @ system.stack(slopes))).max())
         distance = np.sqrt(slopes @ moved)
@@ -159,3 +160,13 @@ class _Answer:
         if distance > enough and off.any():
             return optimality, f"it is about {np.abs(step[off]).max():.1e} from the optimum"
         return optimality, None
+
+    def _leak(self, lost: Floats) -> Floats | float:
+        """How far rounding moves the other rows, where nearly exact ones overlap."""
+        system = self.system
+        if lost.max() < OPTIMALITY:
+            return 0.0
+        # The bound on a row's rounding is a hundred times the usual, so a tenth of it is ample.
+        draws = np.random.default_rng(0).standard_normal((3, system.m)) * lost / 10
+        moves = [system.A @ system.factor.fit(system.stack(noise)) for noise in draws]
+        return np.asarray(np.abs(moves).max(axis=0)[: system.m])

@@ -43,10 +43,13 @@ def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) 
         raise InputError(f"Solver {name} rejects its solver_options: it {why}.") from None
 
 
-def alternatives(program: Program, tried: str) -> str:
-    """Advice on which other solvers can take the program, the most robust first."""
+def able_solvers(program: Program, tried: str) -> list[str]:
+    """The other solvers that can take the program, the most robust first."""
     order = ("direct", "qr", "highs", "cvxpy", "osqp", "admm")
-    able = [name for name in order if name != tried and not SOLVERS[name]().refusal(program)]
-    if not able:
+    return [name for name in order if name != tried and not SOLVERS[name]().refusal(program)]
+
+
+def alternatives(program: Program, tried: str) -> str:
+    if not (able := able_solvers(program, tried)):
         return "Try another of cvxpy's solvers, as solver='cvxpy:NAME'."
     return "Try solver " + " or ".join(repr(name) for name in able[:3]) + "."

@@ -9,13 +9,14 @@ import numpy as np
 from ssopt.arrays import Floats
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
+from ssopt.linalg.factor import Factor
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
 from ssopt.solvers.null_space import Reduction
 from ssopt.solvers.registry import BUILT_IN, alternatives
 from ssopt.solvers.system import System
 
-_REFINEMENTS = 4
+_REFINEMENTS = _DRAWS = 4
 # Prepared solvers beyond the newest two are dropped once their matrices hold this many entries.
 _KEPT_ENTRIES = 500_000
 # Beyond this condition number, equalities are eliminated for a solver that does not hold them.
@@ -28,6 +29,7 @@ class _Prepared:
     system: System
     full_rank_weights: Floats | None = None
     eliminating: bool = False
+    spread: Floats | None = None
 
 
 class _Copying(Solver):
@@ -110,6 +112,29 @@ class Session:
             f"The answer from {name} failed the check: {verdict.fault}.{why} "
             + alternatives(program, name)
         )
+
+    def factor(self, program: Program) -> Factor:
+        """The program's rows, factored for its own weights."""
+        system = self._prepare(program).system
+        system.factor.update(system.weights)
+        return system.factor
+
+    def spread(self, program: Program) -> Floats:
+        """Each unknown's standard deviation with all readings in full, to a factor of two.
+
+        It is a yardstick for tolerances, so it is found once for each sparsity pattern.
+        """
+        prepared = self._prepare(program)
+        if prepared.spread is None:
+            system = prepared.system
+            prepared.spread = system.column_scale
+            if self.full_rank:
+                weights = system.weights.copy()
+                weights[system.slices[0]] = 1
+                system.factor.update(weights, stale=True)
+                errors = system.factor.errors(_DRAWS)
+                prepared.spread = np.maximum(np.sqrt((errors**2).mean(0)), system.factor.scale)
+        return prepared.spread
 
     def _turn_to_elimination(self, prepared: _Prepared) -> bool:
         """Eliminate the equalities from now on. Returns whether that is a change."""

@@ -1,0 +1,54 @@
+"""Doubts about an answer that passed the check: its status, and one warning of each kind."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ssopt.arrays import Floats, Mask
+from ssopt.errors import either, listing, notice
+from ssopt.estimators.mirrors import Mirror
+from ssopt.models.base import PLAUSIBLE, GridModel, Model
+
+
+class Warnings:
+    """A stream would repeat each of them in every frame, and some take fits to word."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def once(self, kind: str, message: Callable[[], str]) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            notice(message())
+
+
+def implausible(model: Model, x: Floats, free: Mask | None) -> str | None:
+    """Where the voltages are nowhere near nominal, leaving out the undetermined ones."""
+    if (vm := model._implausible(x)) is None:
+        return None
+    assert isinstance(model, GridModel)
+    if free is not None:
+        vm[model._state_positions[free & (model.state_types != "va")]] = 1
+    table = model.net._bus_table(vm=vm)["vm"]
+    off = table[(table <= PLAUSIBLE[0]) | (table >= PLAUSIBLE[1])]
+    if not len(off):
+        return None
+    worst = (off - 1).abs().idxmax()
+    return (
+        f"The voltage is far from 1 p.u. at bus {listing(off.index, 5)}: {off[worst]:.3g} p.u. at "
+        f"bus {worst}. Such frames have the status 'implausible'."
+    )
+
+
+def ambiguity(model: Model, x: Floats, mirror: Mirror) -> str:
+    assert isinstance(model, GridModel)
+    here, there = (model.voltages(state).dropna() for state in (x, mirror.x))
+    first, second = (t["vm"] * np.exp(1j * np.radians(t["va"])) for t in (here, there))
+    bus = (first - second).abs().idxmax()
+    given, other = (f"{t['vm'][bus]:.4f} p.u. at {t['va'][bus]:.2f}°" for t in (here, there))
+    return (
+        f"Two states fit these readings equally: bus {bus} has {given} in the estimate, and "
+        f"{other} in the other. Meter {model._label(mirror.meter)} cannot tell them apart. Add a "
+        f"meter that has a sign{either(', or bounds', '')}. Such frames have the status "
+        "'ambiguous'."
+    )
