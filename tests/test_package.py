@@ -3,7 +3,7 @@ import ast
 from pages import ROOT
 
 # A module may import only from its own layer and those before it.
-LAYERS = """errors arrays progress linalg grid formulation losses solvers models io diagnostics
+LAYERS = """errors arrays changes progress linalg grid formulation losses solvers models io diagnostics
 estimators plots experiments cli"""
 
 

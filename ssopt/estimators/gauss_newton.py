@@ -29,6 +29,9 @@ from ssopt.solvers.handover import Relay
 # A step that had to be cut to this share points to a curved valley, or to a solver's error.
 _SHORT = 1 / 8
 _BOLD_STEPS = 6
+_USUAL = 10  # iterations, after which each answer is checked too
+_STUCK = 0.99  # of the last step
+_NEAR = 1e-3  # a step whose square, the error of the linearisation, is within the tolerance
 
 
 class Stalled(SolverError):
@@ -69,16 +72,20 @@ def gauss_newton(
                 raise
             why = f"In iteration {iteration}, the Jacobian lost rank."
             raise Stalled(why, x, history) from None
-        if careful:
+        if careful or iteration > _USUAL * (1 + reweighting):
             with suppress(SolverError):
-                solution = relay.session.certify(solved, solution)[0]
+                solution = relay.certify(solved, solution)[0]
         step, session = solution.x - x, relay.session
         size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
-        if not done and _is_flat(solved, point, solution):
+        gain = np.inf if done else _gain(solved, point, solution)
+        if gain <= point.indifference / 100:  # straight pieces allow that, however far apart
             solution, size, done = replace(solution, x=x), 0.0, True
-        done = done or (size >= last and stop.negligible(session, solved, step))
+        elif not done and size > _STUCK * last:
+            # The steps are noise, or go to and fro between two corners of an all but flat optimum.
+            between = gain <= point.indifference and size < _NEAR
+            done = between or stop.negligible(session, solved, step)
         # Re-weighting and move limits converge only linearly, and may end while still creeping.
-        creeping = size < 1e-3 if reweighting else region.radius is not None and _level(history)
+        creeping = size < _NEAR if reweighting else region.radius is not None and _level(history)
         if done or (iteration == stop.limit and creeping):
             final, verdict = solution, Check(point.cost, np.nan, np.nan)
             if not only_a_start:
@@ -107,9 +114,10 @@ def gauss_newton(
         history.append({"step": size, "length": length, "objective": point.cost})
         if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
-        if type(solved.terms[0].loss) is not Quadratic:
+        # At a fold of the model, least squares lacks curvature just as straight pieces do.
+        if type(solved.terms[0].loss) is not Quadratic or bold_from > _USUAL:
             region.update(step, length)
-        rough = length == 1 and size <= FAST * last and (rough or size < 1e-3) and not careful
+        rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
         last, previous = size, step * (length == 1)
     raise Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
 
@@ -170,11 +178,9 @@ def _attempt(
     return program, relay.attempt(program, x, rough)
 
 
-def _is_flat(solved: Program, point: Point, solution: Solution) -> bool:
-    """Whether the point is as good as the answer, which straight pieces allow however far apart."""
-    first = solved.terms[0]
-    if type(first.loss) is Quadratic or solved.extension is not None or point.breach(1.0) > 1e-9:
-        return False
-    # One wild reading can make the cost huge, and must not loosen the test for the others.
-    enough = 1e-11 * min(point.cost, len(first.b)) + 1e-15 * point.cost
-    return abs(point.cost - solved.objective(solution.x)) <= enough
+def _gain(solved: Program, point: Point, solution: Solution) -> float:
+    """What the step saves, for a loss with straight pieces and from a feasible point."""
+    smooth = type(solved.terms[0].loss) is Quadratic
+    if smooth or solved.extension is not None or point.breach(1.0) > 1e-9:
+        return np.inf
+    return abs(point.cost - solved.objective(solution.x))

@@ -5,13 +5,16 @@ either sign. Only a reading without its partner is like that, and only if the re
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
+from scipy.special import chdtri
 
 from ssopt.arrays import Floats, Mask
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.quick import robust_fit
-from ssopt.estimators.window import Assembler, Window
+from ssopt.estimators.quick import plain_fit
+from ssopt.estimators.uncertainty import degrees_of_freedom
+from ssopt.estimators.window import Assembler, Frame, Window
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored
@@ -22,7 +25,8 @@ _EQUAL = 4.6
 # The rest need a reading if they predict it so many times worse than it is read.
 _NEEDED = 10.0
 _APART = 5.0  # standard deviations
-_SEARCHED = 20  # readings a frame
+_SEARCHED, _FITTED = 20, 6  # readings a frame
+_OUTLIER = 5.0  # sigmas
 _DAMPED = 1e-6
 
 
@@ -56,18 +60,22 @@ class MirrorSearch:
         paths = self._paths(window, x, lone) if lone.any() else []
         if not paths:
             self._cleared = present
+        roots = ((i, _other_root(model, x, i, path, reach)) for i, path, reach in paths)
+        starts = ((i, root) for i, root in roots if root is not None)
         here: Fit | None = None
-        for meter, path, reach in paths:
-            if (start := _other_root(model, x, meter, path, reach)) is None:
-                continue
-            here = here or robust_fit(window.starting_at(x))
-            there = robust_fit(window.starting_at(start))
+        for meter, start in islice(starts, _FITTED):
+            if here is None:
+                window = _without_outliers(window, x)
+                here = plain_fit(window.starting_at(x))
+            there = None if here is None else plain_fit(window.starting_at(start))
             if here is None or there is None or model._implausible(there.solution.x) is not None:
                 continue
             term, gain = here.program.terms[0], here.objective - there.objective
-            moved = term.weights * (term.A @ (there.solution.x - here.solution.x))
-            if gain > -_EQUAL and np.abs(moved).max() > _APART:
-                return Mirror(there.solution.x, meter, gain > _EQUAL)
+            # The same voltages can come back with a whole turn added to an angle.
+            first, second = (model.state(model.phasors(f.solution.x)) for f in (here, there))
+            moved = term.weights * (term.A @ (second - first))
+            if gain > -_margin(here) and np.abs(moved).max() > _APART:
+                return Mirror(second, meter, gain > _margin(there))
         return None
 
     def _paths(self, window: Window, x: Floats, lone: Mask) -> list[tuple[int, Floats, float]]:
@@ -95,6 +103,23 @@ class MirrorSearch:
         needed = np.flatnonzero(lone & (deviation > _NEEDED / 3))
         chosen = needed[np.argsort(-promise[needed])[:_SEARCHED]]
         return [path for i in chosen.tolist() if (path := _path(factor, i)) is not None]
+
+
+def _without_outliers(window: Window, x: Floats) -> Window:
+    """Least squares can then judge for any loss."""
+    model, frames = window.model, []
+    for frame in window.frames:
+        rows = model._linearise(frame.z, x)
+        wild = np.abs(rows.b - rows.A @ x) > _OUTLIER
+        frames.append(Frame(np.where(wild, np.nan, frame.z), frame.time, x))
+    return window.with_frames(frames)
+
+
+def _margin(fit: Fit) -> float:
+    """How much more another state may cost. Less, if the noise is plainly below the sigmas."""
+    degrees = degrees_of_freedom(fit)
+    variance = 2 * fit.objective / chdtri(degrees, 0.999) if degrees > 0 else 1.0
+    return _EQUAL * float(np.clip(variance, 0.002, 1))
 
 
 def _path(factor: Factor, i: int) -> tuple[int, Floats, float] | None:

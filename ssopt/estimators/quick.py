@@ -19,7 +19,11 @@ def alone(model: Model, z: Floats, start: Floats | None = None) -> Window:
 
 
 def rough_fit(model: Model, z: Floats, start: Floats | None = None) -> Fit | None:
-    return _attempt(alone(model, z, start), QUADRATIC, 12)
+    return plain_fit(alone(model, z, start))
+
+
+def plain_fit(window: Window) -> Fit | None:
+    return _attempt(window, QUADRATIC, 12)
 
 
 def robust_fit(window: Window) -> Fit | None:

@@ -39,6 +39,11 @@ class Point:
     def x(self) -> Floats:
         return self.solution.x
 
+    @property
+    def indifference(self) -> float:
+        """A change in cost too small to matter. One wild reading's cost must not widen it."""
+        return _TINY * min(self.cost, len(self.residual)) + 1e-13 * self.cost
+
     def breach(self, prices: Floats | float) -> float:
         """What the broken constraints cost at these prices."""
         if (given := self.program.constraints) is None:
@@ -58,7 +63,7 @@ class Point:
 
         slopes = first.weights * np.abs(first.loss.slope(self.residual))
         breach = 0.0 if given is None else np.sum(prices * lost(given.C))
-        return float(1e-14 * self.cost + slopes @ lost(first.A) + breach)
+        return float(slopes @ lost(first.A) + breach)
 
 
 def constraint_prices(program: Program, solution: Solution) -> Floats | float:
@@ -75,7 +80,7 @@ def backtrack(
 ) -> tuple[Point, float]:
     """Halve this share of the way to the target until the merit does not rise."""
     prices, step = constraint_prices(point.program, target), target.x - point.x
-    allowed = point.merit(prices) + _TINY * (1 + min(point.cost, len(point.program.terms[0].b)))
+    allowed = point.merit(prices) + point.indifference + _TINY
     for count in range(_HALVINGS):
         trial = Point.at(window, loss, replace(target, x=point.x + length * step))
         merit = trial.merit(prices)

@@ -53,7 +53,7 @@ class AugmentedSystem:
         h = h[self._used]
         variance = self._rows**2 / h
         # A small first block makes LU pivot on B, and not on the block, which would form B'B.
-        self._alpha = 1e-8 / (variance.max() or 1.0)
+        self._alpha = 1e-3 / (variance.max() or 1.0)
         # It must take the most exact rows first, or the rest lose their digits (Powell and Reid).
         least = variance[variance > 0].min() if variance.any() else 1.0
         first = np.sqrt((variance.max() or 1.0) / np.maximum(variance, 1e-8 * least))

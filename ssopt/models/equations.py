@@ -63,7 +63,7 @@ class Equations:
         ]:
             size = np.abs(F[rows])
             factor[rows] = F[rows].conj() * (
-                part / np.where(size > _NO_CURRENT, size**exponent, 1e99)
+                part / np.where(size > _NO_CURRENT, size**exponent, np.inf)
             )
         return factor
 

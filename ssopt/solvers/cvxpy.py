@@ -29,6 +29,8 @@ _TIGHTER: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 20_000},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
+# Clarabel's usual regularisation swamps the weakest direction, beyond this condition number.
+_WEAK, _GENTLE = 1e6, {"static_regularization_constant": 1e-15}
 _PARAMETER_ROWS = 2000
 # An interior point cannot bear a limit further off than this many sigmas, so it waits its turn.
 _FAR = 1e5
@@ -127,8 +129,14 @@ class CVXPY(LeastSquaresSolver):
             stated = self._stated = _Stated(system, program, origin, r, room, repeated)
         else:
             stated.assign(system, r, room)
-        delicate = system.factor.ill_conditioned and self._solver == "CLARABEL"
-        self._run(stated.problem, **{"static_regularization_constant": 1e-12} if delicate else {})
+        weak = system.factor.count and system.factor.condition > _WEAK
+        gentle = weak and self._solver == "CLARABEL" and program.extension is None
+        try:
+            self._run(stated.problem, **_GENTLE if gentle else {})
+        except SolverError:
+            if not gentle:
+                raise
+            self._run(stated.problem)
         x = origin + stated.scale * _value(stated.step)
         iterations = stated.problem.solver_stats.num_iters or 1
         solution = Solution(x, iterations, stated.multipliers(system))
@@ -162,8 +170,7 @@ class CVXPY(LeastSquaresSolver):
         size = np.abs(descent).max() or 1.0
         cost = cp.quad_form(step, G, assume_PSD=True) / 2 - (descent / size) @ step
         problem = cp.Problem(cp.Minimize(cost))
-        # Clarabel's usual regularisation would swamp a weakly determined direction.
-        self._run(problem, static_regularization_constant=1e-15, equilibrate_enable=False)
+        self._run(problem, **_GENTLE, equilibrate_enable=False)
         return size * scale * _value(step), np.zeros(0)
 
     def _run(self, problem: "cp.Problem", **defaults: Any) -> None:

@@ -2,17 +2,17 @@
 
 import copy
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, Ints
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
-from ssopt.linalg.factor import Factor
+from ssopt.linalg.factor import ILL_CONDITIONED, Factor
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
-from ssopt.solvers.null_space import Reduction
+from ssopt.solvers.null_space import Reduction, stiff_rows
 from ssopt.solvers.registry import BUILT_IN, alternatives
 from ssopt.solvers.system import System
 
@@ -29,6 +29,7 @@ class _Prepared:
     system: System
     full_rank_weights: Floats | None = None
     eliminating: bool = False
+    stiff: Ints = field(init=False)
     spread: Floats | None = None
 
 
@@ -137,14 +138,14 @@ class Session:
         return prepared.spread
 
     def _turn_to_elimination(self, prepared: _Prepared) -> bool:
-        """Eliminate the equalities from now on. Returns whether that is a change."""
+        """Eliminate the equalities and stiff rows from now on. Returns whether that is a change."""
         system = prepared.system
         assert system.program is not None
-        possible = self._may_eliminate and system.exact.any() and system.program.extension is None
-        if prepared.eliminating or not possible:
+        if prepared.eliminating or not self._may_eliminate or system.program.extension is not None:
             return False
-        prepared.eliminating = True
-        return True
+        prepared.stiff = stiff_rows(system, self.spread(system.program))
+        prepared.eliminating = bool(system.exact.any() or len(prepared.stiff))
+        return prepared.eliminating
 
     def _solve(
         self,
@@ -158,7 +159,7 @@ class Session:
             solve = prepared.solver._approximate if rough else prepared.solver.solve
             return self._counted(program, solve(program, start))
         near = prepared.system.rough_optimum() if start is None else start
-        reduction = Reduction(prepared.system, program, near)
+        reduction = Reduction(prepared.system, program, near, prepared.stiff)
         reduced, solution = reduction.program, Solution(np.zeros(reduction.program.size), 0)
         if reduced.size:
             if self._reduced is None:
@@ -201,7 +202,8 @@ class Session:
         system = solver._system or System(program)
         kept.insert(0, _Prepared(solver if type(solver) in BUILT_IN else _Copying(solver), system))
         self._require_rank(kept[0])
-        if system.factor.condition > _STIFF:
+        limit = _STIFF if system.exact.any() else ILL_CONDITIONED
+        if system.factor.count and system.factor.condition > limit:
             self._turn_to_elimination(kept[0])
         self.setup_time += time.perf_counter() - began
         return kept[0]
