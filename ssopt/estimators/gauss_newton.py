@@ -11,6 +11,8 @@ from ssopt.estimators.fit import Fit, robust_weights
 from ssopt.estimators.reweighting import Lookahead, reweighted
 from ssopt.estimators.steps import (
     FAST,
+    SHORT,
+    Damping,
     MoveLimits,
     Point,
     backtrack,
@@ -26,8 +28,6 @@ from ssopt.solvers.base import Solution
 from ssopt.solvers.check import Check
 from ssopt.solvers.handover import Relay
 
-# A step that had to be cut to this share points to a curved valley, or to a solver's error.
-_SHORT = 1 / 8
 _BOLD_STEPS = 6
 _USUAL = 10  # iterations, after which each answer is checked too
 _STUCK = 0.99  # of the last step
@@ -62,11 +62,12 @@ def gauss_newton(
     history: list[dict[str, float]] = []
     rough, careful, last, region, bold_from = warm, False, np.inf, MoveLimits(), 1
     lookahead = Lookahead(point.program.terms[0].loss) if reweighting else None
-    opening = point.residual
+    opening, damping = point.residual, Damping()
     for iteration in range(1, stop.limit + 1):
         x, ahead = point.x, None if lookahead is None else lookahead(point.residual)
         try:
-            solved, solution = _attempt(relay, _subproblem(window, point, ahead), x, region, rough)
+            solved = damping.added(_subproblem(window, point, ahead), x)
+            solved, solution = _attempt(relay, solved, x, region, rough)
         except RankError:
             if iteration == 1:
                 raise
@@ -78,14 +79,17 @@ def gauss_newton(
         step, session = solution.x - x, relay.session
         size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
         gain = np.inf if done else _gain(solved, point, solution)
-        if gain <= point.indifference / 100:  # straight pieces allow that, however far apart
+        # Straight pieces let x be as good as the answer, however far off that is.
+        if gain <= point.indifference / 100 and point.breach(1.0) <= 1e-9:
             solution, size, done = replace(solution, x=x), 0.0, True
         elif not done and size > _STUCK * last:
             # The steps are noise, or go to and fro between two corners of an all but flat optimum.
-            between = gain <= point.indifference and size < _NEAR
+            lost = point.rounding(constraint_prices(point.program, solution))
+            between = gain <= point.indifference + lost and size < _NEAR
             done = between or stop.negligible(session, solved, step)
-        # Re-weighting and move limits converge only linearly, and may end while still creeping.
-        creeping = size < _NEAR if reweighting else region.radius is not None and _level(history)
+        # Re-weighting, move limits and folds converge only linearly, and may end still creeping.
+        near = size < _NEAR
+        creeping = near if reweighting else (near or region.radius is not None) and _level(history)
         if done or (iteration == stop.limit and creeping):
             final, verdict = solution, Check(point.cost, np.nan, np.nan)
             if not only_a_start:
@@ -103,7 +107,7 @@ def gauss_newton(
         if iteration > 3 and type(loss) is Quadratic and point.program.constraints is None:
             length *= extrapolation(step, previous)
         point, length = backtrack(window, loss, point, solution, length)
-        if length <= _SHORT:
+        if length <= SHORT:
             careful = True
             if iteration >= bold_from and size < np.pi:
                 point, length = _boldly(relay, window, loss, solution, point, length, reweighting)
@@ -114,9 +118,10 @@ def gauss_newton(
         history.append({"step": size, "length": length, "objective": point.cost})
         if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
-        # At a fold of the model, least squares lacks curvature just as straight pieces do.
-        if type(solved.terms[0].loss) is not Quadratic or bold_from > _USUAL:
+        if type(solved.terms[0].loss) is not Quadratic:
             region.update(step, length)
+        elif iteration > 2:
+            damping.update(solved, step, length)
         rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
         last, previous = size, step * (length == 1)
     raise Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
@@ -179,8 +184,7 @@ def _attempt(
 
 
 def _gain(solved: Program, point: Point, solution: Solution) -> float:
-    """What the step saves, for a loss with straight pieces and from a feasible point."""
-    smooth = type(solved.terms[0].loss) is Quadratic
-    if smooth or solved.extension is not None or point.breach(1.0) > 1e-9:
+    """What the step saves, for a loss with straight pieces."""
+    if type(solved.terms[0].loss) is Quadratic or solved.extension is not None:
         return np.inf
     return abs(point.cost - solved.objective(solution.x))

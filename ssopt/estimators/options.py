@@ -102,7 +102,9 @@ def _require_feasible(parts: list[Any], exact: tuple[Any, Floats] | None) -> Non
 
     parts += [] if exact is None else [(exact[0], exact[1], exact[1])]
     rows = [LinearConstraint(*part) for part in parts]
-    if milp(np.zeros(parts[0][0].shape[1]), constraints=rows, bounds=Bounds()).status == 2:
+    # Presolve would take a loose bound beside a repeated equality for a contradiction.
+    cost = np.zeros(parts[0][0].shape[1])
+    if milp(cost, constraints=rows, bounds=Bounds(), options={"presolve": False}).status == 2:
         also = "" if exact is None else " and the zero injections"
         raise InputError(f"The bounds and constraints are infeasible: no state meets them{also}.")
 

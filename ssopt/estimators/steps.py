@@ -1,4 +1,4 @@
-"""How far a Gauss-Newton step goes: the merit that it must lower, and move limits."""
+"""How far a Gauss-Newton step goes: the merit that it must lower, damping and move limits."""
 
 from dataclasses import dataclass, replace
 
@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Sparse, compact, with_values
 from ssopt.estimators.fit import residual
-from ssopt.estimators.window import Window
+from ssopt.estimators.window import QUADRATIC, Window
 from ssopt.formulation.losses import Loss
-from ssopt.formulation.program import Constraints, Program
+from ssopt.formulation.program import Constraints, Program, Term
 from ssopt.solvers.base import Solution
 
 _HALVINGS = 30
@@ -17,6 +17,8 @@ _HALVINGS = 30
 _TINY = 1e-9
 # An old factor is kept, and no series summed, while each step is at most this share of the last.
 FAST = 0.25
+# A step that had to be cut to this share points to a curved valley, or to a solver's error.
+SHORT = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,30 @@ def extrapolation(step: Floats, previous: Floats) -> float:
     if along**2 <= 0.98 * before * (step @ step) or abs(along) >= 0.97 * before:
         return 1.0
     return float(1 / (1 - along / before)) if abs(along) > FAST * before else 1.0
+
+
+class Damping:
+    """The curvature that least squares misses at a fold, learnt from the steps that were cut.
+
+    Noise can put a reading beyond the most that any state gives. The Jacobian is then singular at
+    the optimum. This is Levenberg and Marquardt's cure, on just the unknowns that overshoot.
+    """
+
+    _weights: Floats | None = None
+
+    def update(self, solved: Program, step: Floats, length: float) -> None:
+        if length == 1 and self._weights is not None:
+            self._weights = self._weights / 2
+        elif length <= SHORT or (length < 1 and self._weights is not None):
+            assumed = sum(term.weights @ (term.A @ step) ** 2 for term in solved.terms)
+            missed = assumed * (1 / length - 1) * step**2 / np.sum(step**4)
+            self._weights = missed if self._weights is None else self._weights + missed
+
+    def added(self, program: Program, x: Floats) -> Program:
+        if self._weights is None:
+            return program
+        term = Term("damping", QUADRATIC, sp.eye_array(len(x), format="csr"), x, self._weights)
+        return replace(program, terms=(*program.terms, term))
 
 
 class MoveLimits:

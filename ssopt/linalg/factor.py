@@ -110,7 +110,7 @@ class Factor:
 
     def _augment(self, h: Floats) -> None:
         rows = h > 0
-        if self._full_rank_rows is None or not same_values(rows, self._full_rank_rows):
+        if self._full_rank_rows is None or (self._full_rank_rows & ~rows).any():
             free = undetermined(self.gain.A[rows])
             if free.any():
                 raise RankError(free)

@@ -49,7 +49,9 @@ class Reduction:
             self._kept = kept = ~system.equal & (row_norms(C) > _CANCELLED * row_norms(before))
             kept[exact[~solved[: len(exact)]]] = True
             if kept.any():
-                rest = Constraints(compact(C[kept]), (given.lower - c)[kept], (given.upper - c)[kept])
+                rest = Constraints(
+                    compact(C[kept]), (given.lower - c)[kept], (given.upper - c)[kept]
+                )
                 self.program = replace(self.program, constraints=rest)
 
     def restored(self, solution: Solution) -> Solution:
