@@ -52,6 +52,11 @@ def either(python: str, cli: str) -> str:
     return cli if _ON_COMMAND_LINE.get() else python
 
 
+def option(name: str) -> str:
+    """An argument's name, or the flag that is named after it."""
+    return either(name, "--" + name.replace("_", "-"))
+
+
 @contextmanager
 def command_line() -> Iterator[None]:
     """Within this, `either` gives the command line's wording."""

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, compact, scale_rows
 from ssopt.diagnostics.leverage import leverage_weights
 from ssopt.diagnostics.placement import pmus_to_see
-from ssopt.errors import InputError, UnobservableError, listing
+from ssopt.errors import InputError, UnobservableError, either, listing
 from ssopt.linalg import rank
 from ssopt.linalg.augmented import NULL_ENTRY, null_vectors
 from ssopt.models.base import GridModel, Model, check_model
@@ -194,10 +194,12 @@ def undetermined(model: Model, free: Mask, limit: int = 30) -> str:
 def unobservable_error(model: Model, free: Mask, missing: int = 0) -> UnobservableError:
     """The error for these undetermined states, with `missing` readings absent from the frame."""
     cause = f"With {missing} of its {model.n_meters} readings missing, this frame does"
-    advice = "Run `ssopt check` or" if model.net is not None else "Run"
+    check = "`ssopt check` or " if model.net is not None else ""
+    details = either(f"{check}ssopt.observability(model)", "`ssopt check`")
+    partial = either("unobservable='nan'", "--partial")
     return UnobservableError(
         f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}: "
-        f"the state is unobservable. {advice} ssopt.observability(model) for details, or "
-        "estimate the rest with unobservable='nan' (--partial).",
+        f"the state is unobservable. Run {details} for details, or estimate the rest with "
+        f"{partial}.",
         _buses(model, free),
     )

@@ -108,7 +108,7 @@ def _gross_errors(model: Model, z: Floats) -> float:
         if (fit := robust_fit(alone(model, z))) is None:
             return np.inf
         size = np.abs(fit.residual) * fit.program.terms[0].weights
-        count = min(max(1, np.count_nonzero(size > _GROSS)), most)
+        count = min(max(1, int(np.count_nonzero(size > _GROSS))), most)
         z[np.argsort(-size)[:count]] = np.nan
         fit = rough_fit(model, z, fit.solution.x)
     return count if fit is not None and _passes(fit) else np.inf

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, as_count, as_sparse, compact, limits, require
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError, option, unknown
 from ssopt.formulation.losses import Absolute, Chebyshev, Loss, Quadratic
 from ssopt.formulation.program import Constraints
 from ssopt.models.base import GridModel, Model
@@ -62,7 +62,7 @@ class Assignments:
 
 def choice(name: str, value: Any, *known: str) -> Any:
     if not isinstance(value, str) or value not in known:
-        raise unknown(f"value of {name}", value, known)
+        raise unknown(f"value of {option(name)}", value, known)
     return value
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Sparse, as_floats, as_sparse, compact, require, with_values
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either
 
 DENSE_AT_MOST = 3000  # states
 
@@ -64,7 +64,7 @@ class Process:
     """
 
     def __init__(self, n: int, Q: Any, A: Any, vague_from: float) -> None:
-        self.n, self.W, self.vague_from = n, whitener(Q, n, "Q"), vague_from
+        self.n, self.W, self.vague_from = n, whitener(Q, n, either("Q", "--q")), vague_from
         identity = sp.eye_array(n, format="csr")
         matrix = identity if A is None else as_sparse(A, "A")
         if matrix.shape != (n, n):

@@ -12,7 +12,7 @@ from ssopt.errors import InputError, SolverError, UnobservableError, listing, un
 from ssopt.formulation.program import Program, check_program
 from ssopt.linalg.factor import RankError
 from ssopt.progress import tracked
-from ssopt.solvers.base import Solution, Solver
+from ssopt.solvers.base import Solution, Solver, options_name
 from ssopt.solvers.check import Check
 from ssopt.solvers.cvxpy import installed
 from ssopt.solvers.registry import SOLVERS, make_solver
@@ -129,7 +129,7 @@ def _entrants(program: Program, solvers: Any, options: dict[str, Any]) -> dict[s
     if not solvers:
         raise InputError("There is no solver to compare.")
     for label in options.keys() - solvers.keys():
-        raise unknown("solver in solver_options", label, solvers)
+        raise unknown(f"solver in {options_name()}", label, solvers)
     return {
         label: make_solver(
             solver, ({"history": True} if solver == "admm" else {}) | dict(options.get(label, {}))

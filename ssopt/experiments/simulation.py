@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssopt.arrays import Floats, as_count, as_floats, as_vector
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError, option, unknown
 from ssopt.experiments.events import GrossError, Outage, Shift, read_events, with_outages
 from ssopt.experiments.truth import admissible, load_profile, operating_point
 from ssopt.models.base import Model
@@ -65,14 +65,15 @@ def simulate(
         raise InputError(
             f"model must be a model, such as PMUModel(net, meters), not {type(model).__name__}."
         )
-    frames, n = as_count(frames, "frames"), model.n_states
-    seeds = np.random.SeedSequence(as_count(seed, "seed", 0)).spawn(len(_STREAMS))
+    model._sync()
+    frames, n = as_count(frames, option("frames")), model.n_states
+    seeds = np.random.SeedSequence(as_count(seed, option("seed"), 0)).spawn(len(_STREAMS))
     random = dict(zip(_STREAMS, map(np.random.default_rng, seeds), strict=True))
     errors = _errors(model, frames, random, noise, dof, _share(outliers, "outliers"))
     missing = random["dropouts"].random(errors.shape) < _share(dropouts, "dropouts")
-    spread = as_vector(drift, n, "drift")
+    spread = as_vector(drift, n, option("drift"))
     if (spread < 0).any():
-        raise InputError("drift is a standard deviation, and cannot be negative.")
+        raise InputError(f"{option('drift')} is a standard deviation, and cannot be negative.")
     gross_errors = read_events(GrossError, gross_errors, "gross_errors", frames)
     steps = read_events(Shift, steps, "steps", frames)
     attacks = read_events(Shift, attacks, "attacks", frames)
@@ -167,7 +168,7 @@ def _require_inside(x: Floats, lower: Floats, upper: Floats) -> None:
 
 
 def _share(value: Any, name: str) -> float:
-    share = as_floats(value, name)
+    share = as_floats(value, name := option(name))
     if share.ndim or not 0 <= share <= 1:
         raise InputError(f"{name} must be a share from 0 to 1, such as 0.03, not {value!r}.")
     return float(share)

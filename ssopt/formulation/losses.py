@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import numpy as np
 
 from ssopt.arrays import Floats, as_floats, require
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -117,8 +117,9 @@ def check_loss(loss: Any) -> Loss:
 
 
 def _threshold(value: Any, name: str) -> Floats:
-    values = as_floats(value, f"threshold {name}")
-    require(values > 0, values, f"threshold {name}", "positive")
+    name = either(f"threshold {name}", f"{name} in --thresholds")
+    values = as_floats(value, name)
+    require(values > 0, values, name, "positive")
     return values[()]
 
 

@@ -262,7 +262,26 @@ def _candidates(headers: list[str], names: list[str]) -> list[list[int]]:
             result[k] = [j for j, other in alike.items() if breaks <= other or other <= breaks]
             for j in result[k]:
                 del alike[j]
+    if not all(result):
+        _match_run_together(headers, names, result)
     return result
+
+
+def _match_run_together(headers: list[str], names: list[str], result: list[list[int]]) -> None:
+    """P12 may be P_1_2, if nothing else could be either of them. It may also be bus 12, so warn."""
+    taken = {j for js in result for j in js}
+    groups: dict[str, tuple[list[int], list[int]]] = {}
+    for side, texts in enumerate((headers, names)):
+        for i, text in enumerate(texts):
+            if not (result[i] if side else i in taken):
+                groups.setdefault(_folded(text)[0].replace(" ", ""), ([], []))[side].append(i)
+    guessed = []
+    for js, ks in groups.values():
+        if len(js) == len(ks) == 1 and (headers[js[0]].isalnum() or names[ks[0]].isalnum()):
+            result[ks[0]] = js
+            guessed.append(f"{quote(headers[js[0]])} as {quote(names[ks[0]])}")
+    if guessed:
+        notice(f"Read the column {listing(guessed, 5)}. Rename it if that is another meter.")
 
 
 def _folded(name: str) -> tuple[str, set[int]]:

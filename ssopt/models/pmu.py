@@ -7,7 +7,7 @@ import numpy as np
 
 from ssopt.arrays import Complexes, Floats, Sparse
 from ssopt.changes import snapshot, unchanged
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either
 from ssopt.grid.network import Network
 from ssopt.models.base import PLAUSIBLE, GridModel, Rows
 from ssopt.models.equations import Equations, RealLayout
@@ -41,8 +41,9 @@ class PMUModel(GridModel):
         self._equations = equations = Equations(net, meters, self._places, _POLAR)
         lone = ~meters.of_type(*RECTANGULAR_TYPES, *POWER_TYPES)
         lone[equations.radial] = lone[equations.tangential] = False
-        meters._forbid(meters.of_type(*POWER_TYPES), "power is not a phasor, so use ACModel")
-        meters._forbid(lone, "a phasor needs both magnitude and angle; add one, or use ACModel")
+        other = either("ACModel", "--model ac")
+        meters._forbid(meters.of_type(*POWER_TYPES), f"power is not a phasor, so use {other}")
+        meters._forbid(lone, f"a phasor needs both magnitude and angle; add one, or use {other}")
         own = np.arange(net.n_buses)
         self._name_states(v_re=own, v_im=own)
         self._layout = RealLayout(equations.L, own, own + net.n_buses)

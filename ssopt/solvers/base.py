@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ssopt.arrays import Floats
-from ssopt.formulation.program import Program
+from ssopt.errors import either
+from ssopt.formulation.program import Program, Term
 from ssopt.solvers.system import System
 
 
@@ -36,6 +37,17 @@ class Extended:
     violation: float
     feasible: bool
     shift: Floats
+
+
+def cannot_take(term: Term) -> str:
+    loss = type(term.loss).__name__.lower()
+    return "it cannot take the " + either(
+        f"loss {term.loss!r} of term {term.name!r}", f"{loss} loss of this --estimator"
+    )
+
+
+def options_name() -> str:
+    return either("solver_options", "--solver-option")
 
 
 class Solver:
@@ -83,7 +95,7 @@ class SystemSolver(Solver):
     def refusal(self, program: Program) -> str | None:
         for term in program.terms:
             if type(term.loss) not in self._losses:
-                return f"it cannot take the loss {term.loss!r} of term {term.name!r}"
+                return cannot_take(term)
         return super().refusal(program)
 
     def prepare(self, program: Program) -> None:

@@ -15,7 +15,7 @@ from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import ILL_CONDITIONED
-from ssopt.solvers.base import Extended, Solution
+from ssopt.solvers.base import Extended, Solution, cannot_take, options_name
 from ssopt.solvers.multipliers import LeastSquaresSolver
 from ssopt.solvers.osqp import SIGNAL_LOCK
 from ssopt.solvers.system import System
@@ -74,7 +74,7 @@ class CVXPY(LeastSquaresSolver):
         for term in program.terms:
             curved = type(term.loss) in (Quadratic, Huber)
             if not term.loss.convex or (curved and self._solver in _LINEAR_ONLY):
-                return f"it cannot take the loss {term.loss!r} of term {term.name!r}"
+                return cannot_take(term)
         return None
 
     def prepare(self, program: Program) -> None:
@@ -191,7 +191,7 @@ class CVXPY(LeastSquaresSolver):
         except (TypeError, ValueError) as error:
             if not self._given:
                 raise SolverError(f"{self.name} failed: {error}") from None
-            raise InputError(f"{self.name} rejects its solver_options: {error}") from None
+            raise InputError(f"{self.name} rejects its {options_name()}: {error}") from None
         if problem.status != cp.OPTIMAL and (extended or problem.status != cp.OPTIMAL_INACCURATE):
             impossible = problem.status.startswith("infeasible") and not problem.constraints
             why = ", which with no constraints means bad scaling" * impossible

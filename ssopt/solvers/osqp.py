@@ -11,7 +11,7 @@ from ssopt.arrays import Floats, Sparse, compact, entry_rows, sums
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
-from ssopt.solvers.base import Solution
+from ssopt.solvers.base import Solution, options_name
 from ssopt.solvers.multipliers import LeastSquaresSolver
 from ssopt.solvers.system import LastAnswer
 
@@ -182,10 +182,10 @@ class _Instance:
         try:
             instance.setup(P, q, A, limits.get("l"), limits.get("u"), **self._settings)
         except (TypeError, ValueError) as error:
-            raise InputError(f"osqp rejects its solver_options: {error}") from None
+            raise InputError(f"osqp rejects its {options_name()}: {error}") from None
         except osqp.OSQPException as error:
             if error.args and error.args[0] == osqp.SolverError.OSQP_SETTINGS_VALIDATION_ERROR:
-                raise InputError("osqp rejects a value in its solver_options.") from None
+                raise InputError(f"osqp rejects a value in its {options_name()}.") from None
             raise SolverError("osqp could not factor the gain matrix.") from None
         self._osqp = instance
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError, either, option, unknown
 from ssopt.formulation.program import Program
 from ssopt.solvers.admm import ADMM
-from ssopt.solvers.base import Solver
+from ssopt.solvers.base import Solver, options_name
 from ssopt.solvers.cvxpy import CVXPY
 from ssopt.solvers.dense import QR, SVD
 from ssopt.solvers.direct import Direct
@@ -40,7 +40,7 @@ def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) 
         return SOLVERS[name.lower()](*([inner] if colon else []), **(options or {}))
     except TypeError as error:
         why = str(error).split("() ")[-1]
-        raise InputError(f"Solver {name} rejects its solver_options: it {why}.") from None
+        raise InputError(f"Solver {name} rejects its {options_name()}: it {why}.") from None
 
 
 def able_solvers(program: Program, tried: str) -> list[str]:
@@ -51,5 +51,6 @@ def able_solvers(program: Program, tried: str) -> list[str]:
 
 def alternatives(program: Program, tried: str) -> str:
     if not (able := able_solvers(program, tried)):
-        return "Try another of cvxpy's solvers, as solver='cvxpy:NAME'."
-    return "Try solver " + " or ".join(repr(name) for name in able[:3]) + "."
+        named = either("solver='cvxpy:NAME'", "--solver cvxpy:NAME")
+        return f"Try another of cvxpy's solvers, as {named}."
+    return f"Try {option('solver')} " + " or ".join(repr(name) for name in able[:3]) + "."
