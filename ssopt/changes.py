@@ -14,7 +14,9 @@ def unchanged(value: Any, before: tuple[Any, Any], deep: bool) -> bool:
     """Whether it is the same object with the same content. Unless `deep`, only arrays are read."""
     if value is not before[0]:
         return False
-    return not (deep or type(value) is np.ndarray) or bool(_content(value) == before[1])
+    if before[1] is None or not (deep or type(value) is np.ndarray):
+        return True
+    return bool(_content(value) == before[1])
 
 
 def _content(value: Any) -> Any:

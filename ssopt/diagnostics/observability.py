@@ -163,7 +163,7 @@ class Observability:
 def _candidates(model: GridModel) -> Meters:
     """Meters to choose from. An angle meter is offered only where it changes no reference."""
     net, kinds = model.net, set(model.state_types.tolist())
-    real = ~net._live["auxiliary"].to_numpy()
+    real = ~net._auxiliary
     if isinstance(model, PMUModel):
         return Meters("v_re", net.bus_numbers[real], 0.005) + Meters(
             "v_im", net.bus_numbers[real], 0.005

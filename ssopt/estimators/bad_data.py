@@ -63,7 +63,7 @@ class Cleaner:
             r = np.r_[r, -(given.C @ fit.solution.x)]
         acted = False
         for _ in range(_BATCH):
-            normalised = np.nan_to_num(omega.normalise(r))
+            normalised = np.fmax(omega.normalise(r), 0)
             largest = normalised.max()
             if largest <= self._threshold:
                 break

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive
+from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest
 from ssopt.changes import snapshot, unchanged
 from ssopt.diagnostics.observability import Observability, unobservable_error
 from ssopt.errors import InputError, SolverError
@@ -119,10 +119,11 @@ class Estimator(Assignments):
     def _keep_up(self) -> None:
         """Take in what the user has changed since the last frame."""
         same = self.solver is self._relay.solver and self.model._sync(False) == self._version
-        seen, now = self._loss_seen, vars(self.loss)
-        if not same or any(
-            k not in seen or not unchanged(v, seen[k], True) for k, v in now.items()
-        ):
+        for name, value in vars(self.loss).items():
+            same = (
+                same and name in self._loss_seen and unchanged(value, self._loss_seen[name], True)
+            )
+        if not same:
             self._set_up()
 
     def reset(self) -> None:
@@ -196,7 +197,7 @@ class Estimator(Assignments):
             raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
         # Beyond these a square overflows or, on a grid, a solver takes the cost for infinite.
         limit = 1e100 if self.model.net is None else 1e10
-        if not np.abs(z).max() <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
+        if not largest(np.abs(z)) <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
             raise InputError(
                 f"Reading {wild[0]} ({self.model._label(wild[0])}) is {z[wild[0]]:g}, which "
                 "no meter reads. Use NaN for a missing one."
@@ -274,9 +275,9 @@ class Estimator(Assignments):
             once("ambiguous", lambda: verdicts.ambiguity(model, estimate._x, mirror))
         if misfit.is_absurd(fit):
             once("misfit", lambda: misfit.complaint(fit))
-        if (where := verdicts.implausible(model, estimate._x, estimate._free)) is not None:
+        if (vm := verdicts.implausible(model, estimate._x, estimate._free)) is not None:
             estimate.status = "implausible"
-            once("implausible", lambda: where)
+            once("implausible", lambda: verdicts.implausibility(model, vm))
 
     def _free_states(self) -> Mask:
         """The states that even a full frame leaves undetermined."""

@@ -115,7 +115,7 @@ def given_state(model: Model, value: Any, name: str) -> Floats:
         if not {"vm", "va"} <= set(value.columns):
             raise InputError(f"{name}, as a table, needs the columns vm and va.")
         own = value[["vm", "va"]].reindex(model.net.bus_numbers)
-        hidden = model.net._live["auxiliary"].to_numpy()
+        hidden = model.net._auxiliary
         V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
         if (lost := np.isnan(V) & ~hidden).any():
             raise InputError(f"{name} has no voltage for bus {model.net.bus_numbers[lost][0]}.")

@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from ssopt.arrays import Floats, Mask
 from ssopt.errors import InputError, SolverError, UnobservableError, either, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
+from ssopt.formulation.losses import Quadratic
 from ssopt.models.base import GridModel, Model, grid_model
 from ssopt.models.flows import flows
 from ssopt.models.measurements import Measurements
@@ -53,6 +54,7 @@ class Result:
     failures: dict[int, str] = field(default_factory=dict)
     variables: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
     _evidence: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    _waiting: dict[int, Estimate] = field(default_factory=dict)
     _suspects: list[tuple[Any, ...]] = field(default_factory=list)
     _error_bars: Floats | None = None
 
@@ -61,9 +63,14 @@ class Result:
             on_grid = isinstance(self.model, GridModel)
             self._error_bars[k] = estimate.error_bars if on_grid else estimate.std[:, None]
         self.x[k], self.weights[k] = estimate.x, estimate.weights
+        # Under a horizon's first prior, the degrees of freedom take a fit's time. They can wait.
+        arrival = estimate._fit.window.arrival
+        wait = arrival is not None and arrival.initial and type(estimate._fit.loss) is Quadratic
+        if wait:
+            self._waiting[k] = estimate
         self._evidence[k] = (
             *(getattr(estimate, name) for name in _EVIDENCE),
-            estimate._degrees_of_freedom(),
+            None if wait else estimate._degrees_of_freedom(),
             estimate.solver,
         )
         self.last = estimate
@@ -84,7 +91,9 @@ class Result:
         rows = [self._evidence.get(k, failed) for k in range(len(self.x))]
         table = pd.DataFrame(rows, self._labels, [*_EVIDENCE, "degrees", "solver"])
         solvers = table.pop("solver")
-        degrees = table.pop("degrees").to_numpy(dtype=float)
+        degrees = table.pop("degrees").to_numpy(dtype=float, copy=True)
+        for k, estimate in self._waiting.items():
+            degrees[k] = estimate._degrees_of_freedom() or np.nan
         squares = 2 * table["objective"].to_numpy(dtype=float)
         p_value = np.where(degrees > 0, chdtrc(degrees, squares), np.nan)
         return table.assign(p_value=p_value, solver=solvers)

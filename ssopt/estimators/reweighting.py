@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, largest
 from ssopt.errors import InputError
 from ssopt.estimators.fit import Fit, residual
 from ssopt.estimators.stopping import Stop
@@ -61,7 +61,7 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
     """
     term = program.terms[0]
     weights = np.asarray(term.loss._weight(r if ahead is None else ahead), dtype=float)
-    if weights.shape != r.shape or not (weights.min() >= 0 and np.isfinite(weights.max())):
+    if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
         raise InputError(f"{term.loss!r}.weight must give one finite weight >= 0 per residual.")
     kept = np.maximum(weights, _LEAST_WEIGHT)
     b = np.where(weights < kept, term.b - r * (1 - weights / kept), term.b)
@@ -83,7 +83,7 @@ def reweight(
         if careful:
             solution = relay.certify(solved, solution)[0]
         step = solution.x - before.x
-        history.append({"step": float(np.abs(step).max())})
+        history.append({"step": largest(np.abs(step))})
         renewed, done = solved, stop.reached(relay.session, solved, solution.x, step)
         if not done:
             # Plain passes cannot raise the cost, so they have the last word.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, largest
 from ssopt.formulation.program import Program
 from ssopt.solvers.session import Session
 
@@ -24,9 +24,11 @@ class Stop:
 
     def reached(self, session: Session, program: Program, x: Floats, step: Floats) -> bool:
         excess = np.abs(step) - _ROUNDING * np.abs(x)
-        largest = excess.max()
-        if largest <= 0 or (self.on_grid and largest > self.tolerance):
-            return bool(largest <= 0)
+        most = largest(excess)
+        if most <= 0 or (self.on_grid and most > self.tolerance):
+            return most <= 0
+        if self.on_grid and session.is_within(program, step, self.tolerance * _DEVIATIONS):
+            return True
         std = session.spread(program)
         unit = 1.0 if self.on_grid else np.maximum(np.abs(x), std)
         return bool((excess <= self.tolerance * np.minimum(unit, _DEVIATIONS * std)).all())

@@ -69,11 +69,12 @@ def degrees_of_freedom(fit: Fit) -> int:
     """
     program, window = fit.program, fit.window
     rows = sum(int(np.count_nonzero(term.weights)) for term in program.terms)
-    degrees = rows + int(np.count_nonzero(held_rows(fit, True))) - program.size
+    held = int(np.count_nonzero(held_rows(fit, True)))
+    degrees = rows + held - program.size
     if (arrival := window.arrival) is None:
         return degrees
     process, vague = arrival.process, []
-    if program.constraints is not None and process.A is None and process.vague is None:
+    if held and process.A is None and process.vague is None:
         each = np.count_nonzero(held_rows(fit, False)) // window.states
         degrees -= int(each) * (window.states - arrival.initial)
     if process.vague is not None and window.states > 1:

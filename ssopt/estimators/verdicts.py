@@ -7,7 +7,7 @@ import numpy as np
 from ssopt.arrays import Floats, Mask
 from ssopt.errors import either, listing, notice
 from ssopt.estimators.mirrors import Mirror
-from ssopt.models.base import PLAUSIBLE, GridModel, Model
+from ssopt.models.base import PLAUSIBLE, GridModel, Model, grid_model, plausible
 
 
 class Warnings:
@@ -22,21 +22,24 @@ class Warnings:
             notice(message())
 
 
-def implausible(model: Model, x: Floats, free: Mask | None) -> str | None:
-    """Where the voltages are nowhere near nominal, leaving out the undetermined ones."""
+def implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
+    """The voltages, if one that is reported and determined is nowhere near nominal."""
     if (vm := model._implausible(x)) is None:
         return None
     assert isinstance(model, GridModel)
+    vm[model.net._auxiliary] = 1
     if free is not None:
         vm[model._state_positions[free & (model.state_types != "va")]] = 1
-    table = model.net._bus_table(vm=vm)["vm"]
-    off = table[(table <= PLAUSIBLE[0]) | (table >= PLAUSIBLE[1])]
-    if not len(off):
-        return None
-    worst = (off - 1).abs().idxmax()
+    return None if plausible(vm) else vm
+
+
+def implausibility(model: Model, vm: Floats) -> str:
+    buses, worst = grid_model(model).net.bus_numbers, np.abs(vm - 1).argmax()
+    off = buses[(vm <= PLAUSIBLE[0]) | (vm >= PLAUSIBLE[1])]
+    also = f", and far from 1 at bus {listing(off[off != buses[worst]], 5)}" * (len(off) > 1)
     return (
-        f"The voltage is far from 1 p.u. at bus {listing(off.index, 5)}: {off[worst]:.3g} p.u. at "
-        f"bus {worst}. Such frames have the status 'implausible'."
+        f"The voltage is {vm[worst]:.3g} p.u. at bus {buses[worst]}{also}. Such frames have the "
+        "status 'implausible'. Look for a wild reading, wrong units, or too few voltage meters."
     )
 
 

@@ -76,7 +76,9 @@ class Assembler:
     ) -> None:
         self.model, self.limits, self.extend = model, limits, extend
         self.stack = _Stacker()
+        self.constraints: dict[tuple[int, int], Constraints | None] = {}  # of the last window
         self._equalities: Constraints | None = None
+        self._linearised = False
         self._losses: dict[int, list[tuple[Loss, Loss]]] = {}
 
     def tiled(self, loss: Loss, frames: int) -> Loss:
@@ -90,8 +92,9 @@ class Assembler:
 
     def equalities(self, x: Floats) -> Constraints | None:
         """The model's and the user's equalities on one state, linearised at x."""
-        if self.model.linear and self._equalities is not None:
+        if self.model.linear and self._linearised:
             return self._equalities
+        self._linearised = True
         parts = [] if (own := self.model._equalities(x)) is None else [own]
         if (limits := self.limits) is not None and (equal := limits.lower == limits.upper).any():
             parts.append((limits.C[equal], limits.lower[equal]))
@@ -187,6 +190,15 @@ class Window:
         return [*terms, Term("arrival", QUADRATIC, A, arrival.A @ arrival.mean, arrival.weights)]
 
     def _constraints(self, x: Floats) -> Constraints | None:
+        if not self.model.linear or self.pins is not None:
+            return self._stacked_constraints(x)
+        known, shape = self.assembler.constraints, (self.lead, self.states)
+        if shape not in known:
+            known.clear()
+            known[shape] = self._stacked_constraints(x)
+        return known[shape]
+
+    def _stacked_constraints(self, x: Floats) -> Constraints | None:
         parts: list[tuple[int, Constraints]] = []
         # The past obeyed the equalities too, and tells far less if that is forgotten.
         if self.lead and (past := self.assembler.equalities(x[: self.n])) is not None:

@@ -165,6 +165,10 @@ class Network:
         return live.index[idle].tolist()
 
     @cached_property
+    def _auxiliary(self) -> Mask:
+        return self._live["auxiliary"].to_numpy()
+
+    @cached_property
     def _reported(self) -> pd.Series:
         """The position of each bus that results show."""
         return self._position.drop(self._buses.index[self._buses["auxiliary"]]).rename_axis("bus")

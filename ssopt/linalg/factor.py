@@ -132,6 +132,8 @@ class Factor:
 
     def inverse_times(self, g: Floats) -> Floats:
         """x of G x = g, with every equality's row at zero."""
+        if self._augmented is None and self.ldl is not None and not len(self.exact):
+            return self.ldl.solve(g)
         return self.solve_with_multipliers(np.zeros(self.gain.A.shape[0]), g)[0]
 
     def solve_with_multipliers(self, y: Floats, g: Floats | None = None) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ssopt.grid.angles import unwrapped_angles
 from ssopt.grid.network import Network
-from ssopt.models.base import PLAUSIBLE, GridModel, Rows
+from ssopt.models.base import GridModel, Rows, plausible
 from ssopt.models.equations import Equations, RealLayout
 from ssopt.models.meters import Meters
 from ssopt.models.placing import Places, place
@@ -132,7 +132,7 @@ class ACModel(GridModel):
 
     def _implausible(self, x: Floats) -> Floats | None:
         vm = np.abs(x[len(self._free_angles) :])
-        return None if PLAUSIBLE[0] < vm.min() and vm.max() < PLAUSIBLE[1] else vm
+        return None if plausible(vm) else vm
 
     def _lone(self, present: Mask) -> Mask:
         """The readings whose partner, the other half of their power or phasor, is not there."""

@@ -1,9 +1,11 @@
 """What an estimator needs from a measurement model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import isnan
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from ssopt.arrays import (
     as_floats,
     as_vector,
     kept_sparse,
+    largest,
     require,
     same_values,
     scale_rows,
@@ -32,6 +35,11 @@ from ssopt.models.placing import place
 _STRUCTURE = ("net", "meters")
 # A grid outside these voltages, in per unit, is in no steady state.
 PLAUSIBLE = 0.5, 1.5
+
+
+def plausible(vm: Floats, power: int = 1) -> bool:
+    """Whether all these voltages, or their squares, are in that range. It runs in every frame."""
+    return bool(PLAUSIBLE[0] ** power < vm[vm.argmin()] and vm[vm.argmax()] < PLAUSIBLE[1] ** power)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +68,7 @@ class Model(ABC):
     linear = True
     # Counts the changes that `_sync` has found.
     _version = 0
-    _seen: tuple[Any, ...] | None = None
+    _seen: Mapping[str, tuple[Any, Any]] = MappingProxyType({})
     _watched: tuple[str, ...] = ("sigma",)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -76,12 +84,12 @@ class Model(ABC):
         Only a `thorough` look sees the entries of a grid's matrix, which are too many for a frame.
         """
         seen, deep = self._seen, thorough or self.net is None
-        if seen is None or not all(
-            unchanged(getattr(self, name), before, deep)
-            for name, before in zip(self._watched, seen, strict=True)
-        ):
+        same = bool(seen)
+        for name, before in seen.items():
+            same = same and unchanged(getattr(self, name), before, deep)
+        if not same:
             self._renew()
-            self._seen = tuple(snapshot(getattr(self, name)) for name in self._watched)
+            self._seen = {name: snapshot(getattr(self, name)) for name in self._watched}
             self._version += 1
         return self._version
 
@@ -151,7 +159,7 @@ class Model(ABC):
         return self.flat_state()
 
     def _rows(self, A: Sparse, b: Floats) -> Rows:
-        if not np.isnan(b.sum()):
+        if not isnan(largest(b)):
             return Rows(A, b, self._all_present)
         missing = np.isnan(b)
         return Rows(A, np.where(missing, 0.0, b), 1.0 - missing)
@@ -296,7 +304,7 @@ def zero_injection_positions(net: Network, buses: bool | Iterable[int]) -> Ints:
         buses = net.zero_injection_buses if buses else []
     elif isinstance(buses, str) or not isinstance(buses, Iterable):
         raise InputError("zero_injection must be True, False or a list of bus numbers.")
-    return np.union1d(net.positions(list(buses)), np.flatnonzero(net._live["auxiliary"]))
+    return np.union1d(net.positions(list(buses)), np.flatnonzero(net._auxiliary))
 
 
 def check_model(model: object) -> None:

@@ -9,7 +9,7 @@ from ssopt.arrays import Complexes, Floats, Sparse
 from ssopt.changes import snapshot, unchanged
 from ssopt.errors import InputError, either
 from ssopt.grid.network import Network
-from ssopt.models.base import PLAUSIBLE, GridModel, Rows
+from ssopt.models.base import GridModel, Rows, plausible
 from ssopt.models.equations import Equations, RealLayout
 from ssopt.models.meters import POWER_TYPES, Meters
 from ssopt.models.phasors import RECTANGULAR_TYPES, pairs
@@ -61,10 +61,9 @@ class PMUModel(GridModel):
         self._equations.sigma = self.meters.sigma
 
     def _implausible(self, x: Floats) -> Floats | None:
-        parts = x.reshape(2, -1)
-        squares = np.einsum("ij,ij->j", parts, parts)
-        sound = PLAUSIBLE[0] ** 2 < squares.min() and squares.max() < PLAUSIBLE[1] ** 2
-        return None if sound else np.sqrt(squares)
+        both, n = x * x, len(x) // 2
+        squares = both[:n] + both[n:]
+        return None if plausible(squares, 2) else np.sqrt(squares)
 
     def phasors(self, x: Floats) -> Complexes:
         return x[: self.net.n_buses] + 1j * x[self.net.n_buses :]

@@ -4,10 +4,11 @@ Every limit is in sigmas, or in the estimate's own standard deviations. None gro
 """
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask, shrink
+from ssopt.arrays import Floats, Mask, largest, shrink
 from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
@@ -92,18 +93,19 @@ class _Answer:
         violation, binding, at_lower, at_upper = 0.0, None, system.equal, system.equal
         if system.constrained:
             lost = 0.0 if rounding is None else rounding[m:]
-            sigma, outside = system.stiffness**-0.5, np.maximum(system.lower - c, c - system.upper)
-            violation = max(0.0, float(outside.max()))
-            allowed = VIOLATION * self.noise * sigma + _BEYOND_ROUNDING * lost
-            if violation and (outside > allowed).any():
+            sigma = self.noise * system.constraint_sigma
+            outside = np.maximum(system.lower - c, c - system.upper)
+            violation = max(0.0, largest(outside))
+            if violation and (outside > VIOLATION * sigma + _BEYOND_ROUNDING * lost).any():
                 fault = f"a constraint is off by {violation:.1e}"
                 return Check(self.objective, violation, np.nan, fault)
-            room = NEAR * self.noise * sigma + lost
-            at_lower = (c <= system.lower + room) | system.equal
-            at_upper = (c >= system.upper - room) | system.equal
-            binding = (at_lower | at_upper) & ~system.equal
+            room = NEAR * sigma + lost
+            binding = (outside >= -room) > system.equal
+            if binding.any():
+                at_lower = (c <= system.lower + room) | system.equal
+                at_upper = (c >= system.upper - room) | system.equal
 
-        if smooth and (binding is None or not binding.any()) and (self.factored or binding is None):
+        if smooth and at_lower is system.equal and (self.factored or binding is None):
             candidates = iter([system.stack(self.slopes)])
         else:
             radius = NEAR * self.noise + (np.zeros(m) if rounding is None else rounding[:m])
@@ -125,41 +127,53 @@ class _Answer:
 
         Where the problem is ill-conditioned, a tiny derivative can hide a long Newton step.
         """
-        system, factor, m, smooth = self.system, self.system.factor, self.system.m, all(self.curved)
+        system, factor, smooth = self.system, self.system.factor, all(self.curved)
         # A straight loss has slopes of one, however small the residuals are.
         unit = self.noise if smooth else 1.0
         flat, limit = OPTIMALITY * min(1.0, 1e3 * unit), DISTANCE * unit
         share = DISTANCE if factor.condition < _SOUND else _DIGITS
         enough = share * min(1.0, self.typical) if smooth else limit
-        if not self.factored or (rounding is None and not len(factor.exact)):
-            gradient = np.abs(self.scale * (system.At @ y))
-            spared = 0.0 if rounding is None else float(np.linalg.norm(rounding[:m]))
-            optimality = max(0.0, float(gradient.max()) - spared)
+        if self.factored and (rounding is not None or len(factor.exact)):
+            step, optimality, distance = self._newton_step(y, rounding)
+        else:
+            gradient = system.At @ y
+            scaled = np.abs(self.scale * gradient)
+            spared = 0.0 if rounding is None else float(np.linalg.norm(rounding[: system.m]))
+            optimality = max(largest(scaled) - spared, 0.0)
             if not optimality <= flat:
                 return optimality, f"its optimality residual is {optimality:.1e}"
-            if not self.factored or 3 * np.sqrt(factor.condition * (gradient @ gradient)) <= enough:
+            if not self.factored or 3 * sqrt(factor.condition * (scaled @ scaled)) <= enough:
                 return optimality, None
+            if factor.ill_conditioned:
+                step, _, distance = self._newton_step(y, None)
+            else:
+                step = factor.inverse_times(gradient)
+                distance = sqrt(abs(step @ gradient))
+        if not optimality <= flat:
+            return optimality, f"its optimality residual is {optimality:.1e}"
+        if not distance <= limit:
+            return optimality, f"it is about {distance:.1e} standard deviations from the optimum"
+        if distance > enough:
+            off = np.abs(step) > _DIGITS * np.abs(self.solution.x) + limit * self.scale
+            if off.any():
+                return optimality, f"it is about {np.abs(step[off]).max():.1e} from the optimum"
+        return optimality, None
 
-        if len(factor.exact):  # the step finds their multipliers, and closes their gaps
+    def _newton_step(self, y: Floats, rounding: Floats | None) -> tuple[Floats, float, float]:
+        """The step, the scaled derivative that it takes away, and its length in deviations."""
+        system, m = self.system, self.system.m
+        if len(system.factor.exact):  # the step finds their multipliers, and closes their gaps
             gaps = shrink(system.lower - self.c, 0.0 if rounding is None else rounding[m:])
             y = system.stack(y[:m], np.where(system.exact, gaps, y[m:] * ~system.equal))
-        step = factor.solve(y)
+        step = system.factor.solve(y)
         moved = (system.A @ step)[:m]
         if rounding is not None:
             lengths = [rows.stop - rows.start for rows in system.slices]
             lost = rounding[:m] * np.repeat(self.curved, lengths)
             moved = shrink(moved, lost + self._leak(lost))
         slopes = system.weigh(moved)
-        optimality = float(np.abs(self.scale * (system.At @ system.stack(slopes))).max())
-        distance = np.sqrt(slopes @ moved)
-        if not optimality <= flat:
-            return optimality, f"its optimality residual is {optimality:.1e}"
-        if not distance <= limit:
-            return optimality, f"it is about {distance:.1e} standard deviations from the optimum"
-        off = np.abs(step) > _DIGITS * np.abs(self.solution.x) + limit * self.scale
-        if distance > enough and off.any():
-            return optimality, f"it is about {np.abs(step[off]).max():.1e} from the optimum"
-        return optimality, None
+        optimality = largest(np.abs(self.scale * (system.At @ system.stack(slopes))))
+        return step, optimality, sqrt(slopes @ moved)
 
     def _leak(self, lost: Floats) -> Floats | float:
         """How far rounding moves the other rows, where nearly exact ones overlap."""

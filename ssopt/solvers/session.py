@@ -120,6 +120,14 @@ class Session:
         system.factor.update(system.weights)
         return system.factor
 
+    def is_within(self, program: Program, step: Floats, deviations: float) -> bool:
+        """A quick proof, until `spread` is known, that no unknown moves by so many of its own."""
+        prepared = self._prepare(program)
+        if prepared.spread is not None:
+            return False
+        moved = prepared.system.A @ step
+        return bool(moved @ moved * max(1.0, prepared.system.w.max()) <= deviations**2)
+
     def spread(self, program: Program) -> Floats:
         """Each unknown's standard deviation with all readings in full, to a factor of two.
 
@@ -175,7 +183,7 @@ class Session:
         name = self.solver.name
         if not isinstance(solution, Solution) or np.shape(solution.x) != (program.size,):
             raise InputError(f"Solver {name} must return Solution(x), with {program.size} values.")
-        if not np.isfinite(solution.x @ solution.x):
+        if not solution.x @ solution.x < np.inf:
             raise SolverError(f"{name} gave an answer that is not finite.")
         self.iterations += solution.iterations
         return solution

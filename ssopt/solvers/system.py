@@ -6,7 +6,7 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask, Sparse, same_pattern, same_values, with_values
 from ssopt.formulation.losses import Absolute, Huber, Quadratic
-from ssopt.formulation.program import Program
+from ssopt.formulation.program import Constraints, Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain
@@ -44,6 +44,7 @@ class System:
         self.w = self.lower = self.upper = _NONE
         self.equal: Mask = np.zeros(0, bool)
         self.exact, self._C = self.equal, _NONE
+        self._limits: Constraints | None = None
         self._weights: Floats | None = None
         self._penalised: Floats | None = None
         self.load(program)
@@ -68,7 +69,8 @@ class System:
             self.w, self._unit = w, bool((w == 1).all())
             self._weights = self._penalised = None
         self.quadratic = all(type(term.loss) is Quadratic for term in terms)
-        if (given := program.constraints) is not None:
+        if (given := program.constraints) is not None and given is not self._limits:
+            self._limits = given
             self.lower, self.upper, equal = given.lower, given.upper, given.lower == given.upper
             # New values hardly ever make rows dependent, but they readily undo that.
             loosened = given.C.data is not self._C and not same_values(self.exact, self.equal)
@@ -172,6 +174,10 @@ class System:
             return _NONE
         C = self.A[self.m :]
         return reciprocal(with_values(C, C.data**2) @ self.column_scale**2)
+
+    @cached_property
+    def constraint_sigma(self) -> Floats:
+        return self.stiffness**-0.5
 
     @cached_property
     def column_scale(self) -> Floats:
