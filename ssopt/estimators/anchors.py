@@ -79,5 +79,5 @@ def needed(session: Session, solved: Program, start: Loss, before: Floats, after
 
 @lru_cache(maxsize=64)
 def _pulls(count: int) -> Floats:
-    """Two patterns. The first cannot cancel between like readings, and the second hardly can."""
-    return np.vstack([np.ones(count), np.random.default_rng(0).standard_normal(count)])
+    """The first pattern cannot cancel between like readings, and the second hardly can."""
+    return np.vstack([np.ones(count), np.random.default_rng(0).standard_normal(count)])[:count]
