@@ -81,3 +81,37 @@ def dense_wls(model, z):
     used = ~np.isnan(z)
     A = model.H.toarray()[used] / model.sigma[used, None]
     return np.linalg.lstsq(A, (z - getattr(model, "offset", 0))[used] / model.sigma[used])[0]
+
+
+def feeder(seed, stiffest=1.0):
+    """A radial feeder on a random base, with transformers of any vector group and idle buses.
+
+    A fifth of its branches have `stiffest` times the usual impedance. Returns it and its base.
+    """
+    rng = np.random.default_rng(seed)
+    n, base, r_over_x = int(rng.integers(4, 30)), 10 ** rng.uniform(-2, 2), rng.uniform(0.1, 4)
+    ends = np.array([[rng.integers(max(0, k - 3), k), k] for k in range(1, n)])
+    x = rng.uniform(0.2, 1, n - 1) * 0.01 / base / np.hypot(1, r_over_x)
+    x *= np.where(rng.random(n - 1) < 0.2, stiffest, 1)
+    transformer, idle = rng.random(n - 1) < 0.2, np.r_[False, rng.random(n - 1) < 0.3]
+    load = np.r_[0, rng.uniform(-0.3, 1, n - 1)] * ~idle * base * 8 / n**1.3
+    buses = {"bus": range(n), "type": ["ref"] + ["pq"] * (n - 1), "pd": load, "qd": load / 3}
+    branches = dict(zip(("from_bus", "to_bus"), rng.permuted(ends, axis=1).T, strict=True))
+    branches |= {"r": r_over_x * x, "x": x, "b": 0.003 * base * ~transformer}
+    branches["shift"] = transformer * rng.choice([30, 90, 150, 180, -150, 330], n - 1)
+    branches["ratio"] = np.where(transformer, rng.uniform(0.96, 1.04, n - 1), 1)
+    auxiliary = idle & (rng.random(n) < 0.5)
+    return ssopt.Network(buses | {"auxiliary": auxiliary}, branches, {"bus": [0]}), base
+
+
+def line(load, r=0.01, x=0.15, **branch):
+    """Two buses, with a load of P + jQ at the second."""
+    buses = {"bus": [1, 2], "type": ["ref", "pq"], "pd": [0, load.real], "qd": [0, load.imag]}
+    ends = {"from_bus": [1], "to_bus": [2], "r": r, "x": x}
+    return ssopt.Network(buses, ends | branch, {"bus": [1]})
+
+
+def exact(model):
+    """The readings without noise, and the power flow's state."""
+    data = ssopt.simulate(model, noise="none")
+    return data.z[0], data.x[0]

@@ -343,3 +343,19 @@ def test_labels_stay_text_in_every_output(home):
         Path("out/paper.tex").write_text(body)
         line = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
         assert subprocess.run(line, cwd="out", capture_output=True).returncode == 0
+
+
+def test_an_angle_is_scored_on_the_circle(home):
+    (home / "turned.py").write_text(
+        "import numpy as np, ssopt\n\n"
+        "class Turned:\n"
+        "    def __init__(self, model):\n"
+        "        self.fit, self.angles = ssopt.WLS(model), model.state_types == 'va'\n\n"
+        "    def step(self, z):\n"
+        "        return self.fit.step(z).x + 2 * np.pi * self.angles\n"
+    )
+    study = spec({"method": "wls"}, {"method": "turned.py:Turned", "label": "turned"})
+    study["scenarios"] = [{"name": "s", "case": "ieee14", "scada": True, "frames": 2}]
+    scores = run_experiment(study).runs.groupby("estimator")["amse"].mean()
+    assert len(scores) == 2
+    assert scores.max() == pytest.approx(scores.min(), rel=1e-6)

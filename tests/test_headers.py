@@ -244,3 +244,10 @@ def test_another_meters_column_is_not_taken(read, name, header):
         read(f"time,{header}\n0,2\n", meter(name, "p"))
     both = pd.concat([meter(name, "p"), meter(header, "p")])
     assert read(f"{header.lower()},{name.lower()}\n1,2\n", both).z.tolist() == [[2, 1]]
+
+
+def test_a_name_that_is_run_together_is_matched_with_a_notice_if_it_can_be_no_other(read):
+    with pytest.warns(SsoptWarning, match="'P112' as 'P_1_12'"):
+        assert read("time,P112\n0,2\n", meter("P_1_12", "p")).z == 2
+    with pytest.raises(InputError, match="no column for the meter"):
+        read("time,P112\n0,2\n", pd.concat([meter("P_1_12", "p"), meter("P_11_2", "p")]))

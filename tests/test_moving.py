@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -284,3 +286,62 @@ def test_a_q_too_small_for_a_load_ramp_warns():
     with pytest.warns(ssopt.SsoptWarning, match="keeps moving one way"):
         ssopt.Kalman(model, solver="direct").run(data)
     ssopt.Kalman(model, Q=1e-4, solver="direct").run(data)
+
+
+@pytest.mark.parametrize("between", ["steps", "a run", "a failure"])
+@pytest.mark.parametrize("first", [1, 3])
+def test_frames_without_times_use_up_the_gap_between_timed_runs(first, between):
+    model = paper_model()
+    z = ssopt.simulate(model, 10, drift=1e-3).z
+    z[5] = 1e30 if between == "a failure" else z[5]
+    data = ssopt.Measurements(model.meters, z, time=0.02 * np.r_[:8, 11, 12])
+    estimator = ssopt.Kalman(model)
+    estimator.run(data[:first])
+    with warnings.catch_warnings(action="ignore"):
+        if between == "steps":
+            for frame in z[first:8]:
+                estimator.step(frame)
+        else:
+            estimator.run(z[first:8], resume=True)
+        got, expected = estimator.run(data[8:], resume=True), ssopt.Kalman(model).run(data)
+    np.testing.assert_allclose(got.x, expected.x[8:], atol=1e-9)
+    np.testing.assert_allclose(got.last.std, expected.last.std)
+
+
+def test_but_cannot_take_more_time_than_there_was():
+    model = paper_model()
+    data = ssopt.Measurements(model.meters, ssopt.simulate(model, 4).z, time=np.arange(4.0))
+    estimator = ssopt.Kalman(model)
+    estimator.run(data[:2])
+    estimator.step(data.z[2], gap=5)
+    with pytest.raises(ssopt.InputError, match=r"starts 2 frame intervals after .* took 5"):
+        estimator.run(data[3:], resume=True)
+
+
+@pytest.mark.parametrize("lost", [slice(0, 2), slice(12, 16)])
+@pytest.mark.parametrize("window", [1, 3])
+@pytest.mark.parametrize("kind", ["polar", "hybrid"])
+@pytest.mark.filterwarnings("ignore:No recent reading")
+def test_the_sparse_arrival_cost_survives_missing_polar_readings(kind, window, lost):
+    net = case("ieee14")
+    meters = ssopt.pmu_meters(net, [2, 6, 7, 9], sigma_angle=0.004)
+    model = (ssopt.PMUModel if kind == "polar" else ssopt.ACModel)(net, meters)
+    z = ssopt.simulate(model, 16).z
+    z[lost, meters.bus == 6] = np.nan
+    exact, sparse = (
+        ssopt.MHE(model, window, 1e-8, arrival=arrival, solver="direct").run(z).last
+        for arrival in ("exact", "sparse")
+    )
+    np.testing.assert_allclose(sparse.std, exact.std, rtol=0.25)
+    assert (abs(sparse.x - exact.x) < exact.std).all()
+
+
+@pytest.mark.parametrize("sigma", [0.003, 0.03])
+def test_with_equal_meters_the_sparse_arrival_cost_is_the_exact_one_over_any_gaps(sigma):
+    model, rng = ssopt.LinearModel(np.eye(3), sigma), np.random.default_rng(0)
+    exact, sparse = (ssopt.MHE(model, 2, 1e-5, arrival=arrival) for arrival in ("exact", "sparse"))
+    for gap in rng.choice([0.2, 1, 40], 12):
+        z = sigma * rng.standard_normal(3)
+        ours, expected = sparse.step(z, gap), exact.step(z, gap)
+        np.testing.assert_allclose(ours.x, expected.x, atol=1e-3 * sigma)
+        np.testing.assert_allclose(ours.std, expected.std, rtol=1e-3)

@@ -186,3 +186,33 @@ def test_labelled_readings_are_taken_by_label():
     np.testing.assert_allclose(ssopt.WLS(model).run(shuffled).x[1], dense_wls(model, z[1]))
     np.testing.assert_allclose(ssopt.WLS(model).step(shuffled.iloc[0]).x, dense_wls(model, z[0]))
     assert model.meters[["v_im 4", "v_re 2"]].labels == ["v_im 4", "v_re 2"]
+
+
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+@pytest.mark.parametrize("name", ["wls", "lav", "hampel"])
+@pytest.mark.parametrize("kind", ["pmu", "dc", "ac"])
+def test_a_frame_that_fails_still_counts_in_the_window(kind, name):
+    model = grid_model(kind)
+    whole = ssopt.simulate(model).z[0]
+    north = model.meters.bus <= 6
+    z = np.where([north, ~north] * 3, whole, np.nan)
+    result = ssopt.make_estimator(name, model, window=2).run(z)
+    assert list(result.failures) == [0]
+    expected = ssopt.make_estimator(name, model).step(whole).objective
+    np.testing.assert_allclose(result.frames["objective"][1:], expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+def test_unless_it_is_what_makes_the_window_fail():
+    model = grid_model("ac")
+    z = ssopt.simulate(model, 2).z
+    z[0] = 1e4 * np.random.default_rng(0).standard_normal(model.n_meters)
+    result = ssopt.WLS(model, 2, solver="direct", max_iterations=6).run(z)
+    assert list(result.failures) == [0]
+    np.testing.assert_allclose(result.x[1], ssopt.WLS(model).step(z[1]).x, atol=1e-6)
+
+
+def test_lavs_error_bars_are_those_of_its_errors():
+    model = ssopt.LinearModel(np.ones((101, 1)))
+    z = np.random.default_rng(0).standard_normal((4000, 101))
+    assert ssopt.LAV(model).step(z[0]).std == pytest.approx(np.median(z, axis=1).std(), rel=0.04)

@@ -62,6 +62,7 @@ def gauss_newton(
     history: list[dict[str, float]] = []
     rough, careful, last, region, bold_from = warm, False, np.inf, MoveLimits(), 1
     lookahead = Lookahead(point.program.terms[0].loss) if reweighting else None
+    failure: SolverError | None = None
     opening, damping = point.residual, Damping()
     for iteration in range(1, stop.limit + 1):
         x, ahead = point.x, None if lookahead is None else lookahead(point.residual)
@@ -74,8 +75,10 @@ def gauss_newton(
             why = f"In iteration {iteration}, the Jacobian lost rank."
             raise Stalled(why, x, history) from None
         if careful or iteration > _USUAL * (1 + reweighting):
-            with suppress(SolverError):
-                solution = relay.certify(solved, solution)[0]
+            try:
+                solution, failure = relay.certify(solved, solution)[0], None
+            except SolverError as error:  # which matters only if the iteration fails for it
+                failure = error
         step, session = solution.x - x, relay.session
         size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
         gain = np.inf if done else _gain(solved, point, solution)
@@ -124,7 +127,7 @@ def gauss_newton(
             damping.update(solved, step, length)
         rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
         last, previous = size, step * (length == 1)
-    raise Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
+    raise failure or Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
 
 
 def _boldly(

@@ -116,7 +116,8 @@ class Minimiser:
         if self._solver_takes(program):
             return relay.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
-        start = relay.attempt(window.program(window.guess(), QUADRATIC), None)
+        plain = window.program(window.guess(), QUADRATIC)
+        start = relay.certify(plain, relay.attempt(plain, None))[0]
         return self._reweight(window, self._opener, start).solution
 
     def _nonlinear_opening(self, window: Window, loss: Loss, start: Solution, warm: bool) -> Fit:

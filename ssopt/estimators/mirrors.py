@@ -16,6 +16,7 @@ from ssopt.estimators.quick import plain_fit
 from ssopt.estimators.uncertainty import degrees_of_freedom
 from ssopt.estimators.window import Assembler, Frame, Window
 from ssopt.formulation.losses import Quadratic
+from ssopt.grid.angles import incidence, phase_shifts
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored
@@ -82,11 +83,17 @@ def _other_minima(
     term = here.program.terms[0]
     for i, start in sorted(starts, key=lambda pair: np.abs(pair[1] - x).max())[:_FITTED]:
         there = plain_fit(here.window.starting_at(start))
-        if there is not None and model._implausible(there.solution.x) is None:
+        if there is not None and _is_operable(model, there.solution.x):
             # The same voltages can come back with a whole turn added to an angle.
             first, second = (model.state(model.phasors(f.solution.x)) for f in (here, there))
             if np.abs(term.weights * (term.A @ (second - first))).max() > _APART:
                 yield i, here, there
+
+
+def _is_operable(model: ACModel, x: Floats) -> bool:
+    """Any flow also fits an angle beyond a quarter turn across its branch, where no grid runs."""
+    across = incidence(model.net) @ np.angle(model.phasors(x)) - phase_shifts(model.net)
+    return model._implausible(x) is None and bool((np.cos(across) > 0).all())
 
 
 def _paths(

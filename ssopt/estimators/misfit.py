@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from ssopt.arrays import Floats, Mask
 from ssopt.errors import either, listing
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.quick import alone, robust_fit, rough_fit
+from ssopt.estimators.quick import reweighted_fit, rough_fit
 from ssopt.estimators.uncertainty import degrees_of_freedom
 from ssopt.formulation.losses import Quadratic
 from ssopt.models.base import GridModel, Model
@@ -62,7 +62,7 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
     text = f"The largest residuals, in sigmas: {worst}."
     if isinstance(model, GridModel):
         errors, here = _gross_errors(model, z), np.count_nonzero(np.abs(r) > _GROSS)
-        if (found := cause(model, z, errors)) is not None:
+        if (found := _cause(model, z, errors)) is not None:
             return f"{text} {found}"
         if 3 * errors < here and not _spread_by_least_squares(model, z, r):
             holds = either("Q (has the state jumped?), x0, start or bounds", "--q, or --start")
@@ -79,18 +79,17 @@ def _spread_by_least_squares(model: Model, z: Floats, r: Floats) -> bool:
     return fit is not None and float(r @ r) < 3 * _squares(fit)
 
 
-def cause(model: GridModel, z: Floats, errors: float | None = None) -> str | None:
+def _cause(model: GridModel, z: Floats, errors: float) -> str | None:
     """The one common mistake that accounts for the readings, if there is one.
 
     Undoing it must leave a fit that passes the chi-square test, and it must spare the blame on
     more meters than it takes to explain the readings as they are: `errors`.
     """
-    errors = _gross_errors(model, z) if errors is None else errors
     found = []
     for undone, words, shrinks in _mistakes(model, z) if errors else ():
-        left = _gross_errors(model, undone)
+        left = _gross_errors(model, undone, wild=False)
         # Readings shrunk to nothing fit any grid, so that says little against a few bad meters.
-        if 3 * left < errors - (2 if shrinks else 0) and left <= _FEW * np.isfinite(z).sum():
+        if 2 * left < errors - (2 if shrinks else 0) and left <= _FEW * np.isfinite(z).sum():
             found.append((left, words))
     if not found:
         return None
@@ -100,12 +99,15 @@ def cause(model: GridModel, z: Floats, errors: float | None = None) -> str | Non
     return f"Likely cause: {words}. With that undone, the readings fit{but}."
 
 
-def _gross_errors(model: Model, z: Floats) -> float:
-    """How many readings must go for the rest to fit; infinite if that takes more than a few."""
+def _gross_errors(model: Model, z: Floats, wild: bool = True) -> float:
+    """How many readings must go for the rest to fit; infinite if that takes more than a few.
+
+    Only if they may be `wild` is it worth going on when least squares does not converge.
+    """
     most, z = max(1, int(_FEW * np.count_nonzero(~np.isnan(z)))), z.copy()
     count, fit = 0, rough_fit(model, z)
     if fit is None or not _passes(fit):
-        if (fit := robust_fit(alone(model, z))) is None:
+        if (fit is None and not wild) or (fit := reweighted_fit(model, z)) is None:
             return np.inf
         size = np.abs(fit.residual) * fit.program.terms[0].weights
         count = min(max(1, int(np.count_nonzero(size > _GROSS))), most)

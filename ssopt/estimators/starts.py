@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from ssopt.arrays import Floats
 from ssopt.diagnostics.observability import Observability
 from ssopt.errors import SolverError
@@ -14,6 +17,7 @@ from ssopt.estimators.options import choice, given_state
 from ssopt.estimators.quick import rough_fit
 from ssopt.estimators.window import Window
 from ssopt.linalg.factor import RankError
+from ssopt.linalg.rank import free_columns
 from ssopt.models.ac import ACModel
 from ssopt.models.base import Model
 
@@ -36,10 +40,16 @@ class Starts:
             return self._given
         if isinstance(model, ACModel) and len(model._ammeters):
             others = z.copy()
-            others[model._ammeters] = float("nan")
+            others[model._ammeters] = np.nan
             if (fit := rough_fit(model, others)) is not None:
                 return fit.solution.x
-        return model._initial_state(z)
+        x = model._initial_state(z)
+        # Between two mirror images the Jacobian is singular, and a prior would hide that.
+        if isinstance(model, ACModel) and model._lone(present := ~np.isnan(z)).any():
+            rows, held = model._linearise(z, x).A[present], model._equalities(x)
+            free = free_columns(rows if held is None else sp.vstack([rows, held[0]], "csr"))
+            return x + free * _ripple(model)
+        return x
 
     def _others(self, z: Floats) -> Iterator[Floats]:
         if self._given is None and isinstance(self._model, ACModel):
@@ -56,8 +66,7 @@ class Starts:
                 # The meters may do, and only the start be at fault: with no current, say.
                 if window.pins is None and not Observability(model, window.present).observable:
                     raise
-                ripple = model._generic_state() - model._generic_state(0.0)
-                return minimise(window.starting_at(window.frames[-1].x + ripple))
+                return minimise(window.starting_at(window.frames[-1].x + _ripple(model)))
 
         fits, stalled = [], None
         try:
@@ -72,11 +81,15 @@ class Starts:
         if fits:
             return min(fits, key=lambda fit: (not is_sound(fit), round(fit.objective, 3)))
         assert stalled is not None
-        last = stalled.history[-1]["step"] if stalled.history else float("nan")
+        last = stalled.history[-1]["step"] if stalled.history else np.nan
         raise SolverError(
             f"Gauss-Newton failed after {len(stalled.history)} iterations, with a last step of "
             f"{last:.2g}. {stalled} {misfit.describe(model, z, stalled.x[-window.n :])}"
         ) from None
+
+
+def _ripple(model: Model) -> Floats:
+    return model._generic_state() - model._generic_state(0.0)
 
 
 def is_sound(fit: Fit) -> bool:

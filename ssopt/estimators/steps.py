@@ -115,9 +115,11 @@ class Damping:
     def update(self, solved: Program, step: Floats, length: float) -> None:
         if length == 1 and self._weights is not None:
             self._weights = self._weights / 2
-        elif length <= SHORT or (length < 1 and self._weights is not None):
+        elif step.any() and (length <= SHORT or (length < 1 and self._weights is not None)):
+            step = step / np.abs(step).max()
             assumed = sum(term.weights @ (term.A @ step) ** 2 for term in solved.terms)
             missed = assumed * (1 / length - 1) * step**2 / np.sum(step**4)
+            missed = np.minimum(missed, 1e30)
             self._weights = missed if self._weights is None else self._weights + missed
 
     def added(self, program: Program, x: Floats) -> Program:

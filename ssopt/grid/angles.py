@@ -35,6 +35,11 @@ def no_load_angles(net: Network) -> Floats:
     return _along_tree(net, phase_shifts(net))
 
 
+def no_load_magnitudes(net: Network) -> Floats:
+    """Those that the ratios alone give, with each island's reference at one."""
+    return np.exp(_along_tree(net, np.log(net._branches["ratio"].where(net._closed, 1).to_numpy())))
+
+
 def unwrapped_angles(net: Network, V: Complexes) -> Floats:
     """The angles of V, on the turns that keep them close across each branch."""
     angles, shift = np.angle(V), phase_shifts(net)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Complexes, Floats, Mask
 from ssopt.errors import SolverError, listing, notice
-from ssopt.grid.angles import incidence, phase_shifts, stiffness
+from ssopt.grid.angles import incidence, no_load_magnitudes, phase_shifts, stiffness
 from ssopt.grid.network import Network, check_network
 
 _MAX_ITERATIONS = 30
@@ -47,15 +47,21 @@ def solve_voltages(
     if np.ptp(va) > 0 and (np.cos(incidence(net) @ va - phase_shifts(net)) > 0.5).all():
         with suppress(SolverError):
             best = _newton(net, power, np.where(held, setpoint, guess), va.copy(), slack, held)
-    if best is None or np.abs(best).min() < _COLLAPSED:
-        va = linear_angles(net, power.real - buses["gs"].to_numpy(), slack)
-        try:
-            other = _newton(net, power, np.where(held, setpoint, 1.0), va, slack, held)
-        except SolverError:
-            if best is None:
-                raise
-        else:
-            best = other if best is None or np.abs(other).min() > np.abs(best).min() else best
+    failure = None
+    # Across a stiff transformer, level voltages would drive a huge current.
+    for follow_taps in (False, True):
+        if best is None or np.abs(best).min() < _COLLAPSED:
+            level = setpoint[net._references][net._island]
+            va = linear_angles(net, power.real - buses["gs"].to_numpy(), slack)
+            vm = np.where(held, setpoint, level * no_load_magnitudes(net) if follow_taps else 1.0)
+            try:
+                other = _newton(net, power, vm, va, slack, held)
+            except SolverError as error:
+                failure = failure or error
+            else:
+                best = other if best is None or np.abs(other).min() > np.abs(best).min() else best
+    if best is None:
+        raise SolverError(str(failure))
     if np.abs(best).min() < _COLLAPSED / 2:
         notice(
             f"The power flow of {net.name} has {np.abs(best).min():.3g} p.u. at bus "
