@@ -67,13 +67,16 @@ def test_highs_follows_a_change_of_threads_and_of_loss():
 
 def spoil(monkeypatch, kind, when=lambda: True):
     """Make a solver's answers wrong, however it is asked."""
-    for name in ("solve", "_refine"):
 
-        def spoilt(self, program, start, own=getattr(kind, name)):
+    def spoilt(own):
+        def solve(self, program, start):
             answer = own(self, program, start)
             return ssopt.Solution(answer.x + 1e-3) if when() else answer
 
-        monkeypatch.setattr(kind, name, spoilt)
+        return solve
+
+    for name in ("solve", "_refine"):
+        monkeypatch.setattr(kind, name, spoilt(getattr(kind, name)))
 
 
 @pytest.mark.parametrize("name", ["wls", "hampel", "mhe"])

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from grids import case, exact, grid_model, line, paper_model
+from grids import case, exact, grid_model, line
 
 import ssopt
 from ssopt import Meters, SsoptWarning, losses
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::ssopt.SsoptWarning")
 
 
 def loosely_held(kind):
-    """Only the two voltage meters, and a little charging current, give the level of the voltages."""
+    """Only two voltage meters and a little charging current give the level of the voltages."""
     branches = {"from_bus": [1, 2, 1], "to_bus": [2, 3, 3], "r": 0.01, "x": 0.1, "b": 0.002}
     buses = {"bus": [1, 2, 3], "type": ["ref", "pq", "pq"], "pd": [0, 0.02, 0.03]}
     net = ssopt.Network(buses, branches, {"bus": [1]})

@@ -43,7 +43,7 @@ def test_switches_between_idle_buses(seed, solver):
 
 @pytest.mark.parametrize("loss", [losses.Absolute(), losses.Huber(1), losses.Hampel()], ids=repr)
 def test_and_with_any_loss(loss):
-    model, N, A = stiff_model(0)
+    model, _, A = stiff_model(0)
     z = ssopt.simulate(model, outliers=0.05).z[0]
     plain = ssopt.LinearModel(A)
     expected = ssopt.MEstimator(plain, loss).step(z / model.sigma).objective

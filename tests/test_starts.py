@@ -75,7 +75,7 @@ def test_oberrhein_from_its_injections_against_pandapower(make):
 
 @pytest.mark.parametrize("solver", [None, "direct"])
 def test_a_reading_beyond_what_any_state_gives(solver):
-    """With both ends at 1 p.u., a line takes in no less Q than at no angle. The optimum is there."""
+    """With both ends at 1 p.u., a line takes in no less Q than at no angle."""
     meters = ssopt.Meters(["vm", "vm", "q"], [1, 2, 1], [1e-4, 1e-4, 0.01], to_bus=[None, None, 2])
     model = ssopt.ACModel(line(0.1 + 0j, r=0.0), meters)
     estimate = ssopt.WLS(model, solver=solver, start=[0.1, 1, 1]).step([1, 1, -0.02])
