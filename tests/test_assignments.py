@@ -117,3 +117,23 @@ def test_a_subclass_and_a_user_may_keep_attributes_of_their_own():
     estimator = Tuned(paper_model(), 1e-5)
     estimator.label = "mine"
     assert (estimator.Q, estimator.label) == (1e-5, "mine")
+
+
+def test_a_grid_models_matrix_in_place_and_its_meters_sigma():
+    model = grid_model("pmu")
+    z, estimator = ssopt.simulate(model).z[0], ssopt.WLS(model)
+    before = estimator.step(z)
+    std = before.std
+    model.H.data *= 1.25
+    np.testing.assert_allclose(estimator.step(z).x, before.x / 1.25, atol=1e-9)
+    model.meters.sigma = 5 * model.sigma
+    np.testing.assert_allclose(estimator.step(z).std, 4 * std)
+
+
+def test_a_window_that_is_widened_follows_the_rotation():
+    model = paper_model()
+    x = ssopt.simulate(model).x[0]
+    z = [model.measure(model.state(model.phasors(x) * np.exp(0.01j * k))) for k in range(12)]
+    widened = ssopt.WLS(model)
+    widened.window = 4
+    np.testing.assert_allclose([widened.step(f).x for f in z], ssopt.WLS(model, 4).run(z).x)

@@ -33,7 +33,7 @@ def test_percentage_sigmas_and_stiff_links_need_no_handover(seed, stiffest, loss
 @quiet
 @pytest.mark.parametrize("solver", [None, "direct"])
 def test_tiny_sigmas_where_no_current_flows(solver):
-    net = case("ieee300")
+    net = case("case1354pegase")
     model = ssopt.PMUModel(net, ssopt.pmu_meters(net, None, 1e-6, 1e-6, sigma_angle=1e-6))
     data = ssopt.simulate(model)
     assert abs(ssopt.WLS(model, solver=solver).step(data.z[0]).x - data.x[0]).max() < 3e-6
@@ -225,3 +225,42 @@ def test_ctrl_c_outlives_osqp_in_threads():
         signal.signal(signal.SIGINT, before)
     assert heard
     np.testing.assert_allclose(results[-1].x[0], dense_wls(model, z[0]), atol=1e-8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_bound_cannot_pull_the_answer_toward_itself(sign):
+    """On a limit that the readings point away from, any multiplier has the wrong sign."""
+    model, bounds = ssopt.LinearModel(np.eye(1)), sorted([0, sign * 5])
+    with pytest.raises(ssopt.SolverError, match="failed the check"):
+        ssopt.WLS(model, bounds=bounds, solver=Given([0])).step([sign])
+
+
+@pytest.mark.parametrize("solver", ["osqp", "highs", "cvxpy"])
+def test_a_stiff_row_that_is_no_equality(solver):
+    """In the unknowns x1 and 1e10 (x1 - x2), this is a well-conditioned problem."""
+    rng = np.random.default_rng(0)
+    plain, z = rng.standard_normal((9, 2)), rng.standard_normal(9)
+    plain[:4, 1] = 0
+    make = ssopt.LAV if solver == "highs" else ssopt.WLS
+    expected = make(ssopt.LinearModel(plain)).step(z)
+    estimate = make(ssopt.LinearModel(plain @ [[1, 0], [1e10, -1e10]]), solver=solver).step(z)
+    assert estimate.x[0] == pytest.approx(expected.x[0], abs=1e-3)
+
+
+class Lazy(Thrifty):
+    """It gives its start back, unless it is asked a second time."""
+
+    asked = None
+
+    def solve(self, program, start):
+        again, self.asked = self.asked is program, program
+        return super().solve(program, start) if again or start is None else ssopt.Solution(start)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("pmu", "sr"), ("ac", "wls")])
+def test_a_solver_that_stands_still_does_not_pass_for_convergence(kind, name):
+    model = grid_model(kind)
+    z = ssopt.simulate(model, outliers=0.1 * (name == "sr")).z[0]
+    expected = ssopt.make_estimator(name, model, solver="direct").step(z)
+    estimate = ssopt.make_estimator(name, model, solver=Lazy(False)).step(z)
+    np.testing.assert_allclose(estimate.x, expected.x, atol=2e-6)

@@ -242,3 +242,12 @@ def test_removal_does_not_hide_a_sign_mistake():
     z = ssopt.simulate(model).z[0] * np.where(model.meters.to_bus >= 0, -1, 1)
     with pytest.warns(ssopt.SsoptWarning, match=r"too many.*opposite sign"):
         ssopt.WLS(model, solver="direct", bad_data=True).step(z)
+
+
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+def test_removal_leaves_a_polar_pair_that_the_state_needs():
+    meters = ssopt.pmu_meters(case("ieee14"), [2, 4, 6, 7, 9, 13], sigma_angle=0.003)
+    model = ssopt.PMUModel(case("ieee14"), meters)
+    result = ssopt.WLS(model, 3, bad_data=True).run(ssopt.simulate(model, 12, drift=2e-3))
+    assert not result.failures
+    assert len(result.suspects) > 100

@@ -164,3 +164,51 @@ def test_injections_that_include_the_shunt(gross):
     text = complaint(model, z)
     assert "Likely cause: the injections include the shunt" in text
     assert ("but for 1 gross error" in text) == gross
+
+
+@pytest.mark.parametrize("name", ["wls", "mhe"])
+def test_a_flow_that_passes_through_zero_can_come_out_on_either_side(name):
+    model = ssopt.ACModel(line(0.7 + 0.4j), on_the_line("vm", "im", "p"))
+    angles = np.linspace(0.06, -0.06, 13)
+    z = np.array([model.measure([angle, 1, 1]) for angle in angles])
+    z[1:, -1] = np.nan
+    options = {"Q": 1e-4} if name == "mhe" else {}
+    with warnings.catch_warnings(action="ignore"):
+        result = ssopt.make_estimator(name, model, solver="direct", **options).run(z)
+    status = result.frames["status"]
+    assert status[1] == ("optimal" if name == "mhe" else "ambiguous")
+    assert set(status[8:]) == {"ambiguous"}
+
+
+def test_an_extension_may_or_may_not_tell_them_apart():
+    model = ssopt.ACModel(line(0.7 + 0.4j), on_the_line("vm", "im"))
+    z, x = exact(model)
+    with pytest.warns(SsoptWarning, match="Two states"):
+        assert ssopt.WLS(model, start=x, extend=lambda s: None).step(z).status == "ambiguous"
+    sided = ssopt.WLS(model, start=x, extend=lambda s: s.penalise("side", 1e3 * s.x[0]))
+    assert sided.step(z).status == "optimal"
+
+
+@pytest.mark.parametrize("value", [30, 9999])
+def test_a_wild_reading_is_not_said_to_agree_with_the_rest(value):
+    model = grid_model("ac")
+    z = ssopt.simulate(model).z[0]
+    z[model.meters.labels.index("p 7")] = value
+    assert "Look for gross errors" in complaint(model, z)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(100, "are 100 times"), (1e5, "are 100000 times")])
+@pytest.mark.parametrize("kind", ["ac", "dc"])
+def test_the_right_factor_is_named_though_the_fit_stays_rough(kind, factor, words):
+    ac, model = grid_model("ac", case("ieee30")), grid_model(kind, case("ieee30"))
+    data = ssopt.simulate(ac)
+    z = (2 * data.z[0] - ac.measure(data.x[0]))[ac.meters.of_type(*set(model.meters.type))]
+    text = complaint(model, z * np.where(model.meters.of_type("p", "q"), factor, 1))
+    assert f"Likely cause: the powers {words}" in text
+    assert ", or the" not in text
+
+
+def test_error_bars_where_only_the_models_curvature_holds_a_state():
+    model = ssopt.ACModel(line(0.0j, r=0.0), on_the_line("vm", "im"))
+    estimate = ssopt.WLS(model, solver="direct", start=[0, 1.01, 0.99]).step([1.01, 0.99, 0.01])
+    assert estimate.error_bars["va_std"][2] > 10

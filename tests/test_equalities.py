@@ -153,3 +153,17 @@ def test_a_meter_that_repeats_an_equality_with_a_tiny_sigma(seed):
     model = ssopt.ACModel(net, meters, zero_injection=True)
     estimate = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model, seed=seed).z[0])
     assert 1e-3 < estimate.chi_square().p_value < 1 - 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+@pytest.mark.parametrize("window", [1, 2, 3])
+def test_a_gap_under_a_matrix_a_is_as_so_many_blank_frames(window):
+    rng = np.random.default_rng(window)
+    model, A = ssopt.LinearModel(np.eye(3), 0.1), np.eye(3) + 0.2 * rng.standard_normal((3, 3))
+    options = {"Q": 1e-3, "A": A, "constraints": (np.ones((1, 3)), 1, 1)}
+    skipping, waiting = (ssopt.MHE(model, window, **options) for _ in range(2))
+    for gap in (1, 4, 1, 2, 3):
+        for _ in range(gap - 1):
+            waiting.step([np.nan] * 3)
+        z = rng.dirichlet(np.ones(3))
+        np.testing.assert_allclose(skipping.step(z, gap).x, waiting.step(z).x, atol=1e-8)

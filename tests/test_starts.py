@@ -81,3 +81,17 @@ def test_a_reading_beyond_what_any_state_gives(solver):
     estimate = ssopt.WLS(model, solver=solver, start=[0.1, 1, 1]).step([1, 1, -0.02])
     assert abs(estimate.x[0]) < 1e-3
     assert estimate.objective == pytest.approx(0.5 * 0.02**2 / (0.01**2 + 2e-8 / 0.15**2), 1e-3)
+
+
+def test_a_flat_start_across_a_stiff_transformer_falls_back_on_the_no_load_state():
+    model = metered(*feeder(7, 1e-5), "injections")
+    z, x = exact(model)
+    estimate = ssopt.WLS(model, start="flat", solver="direct").step(z)
+    np.testing.assert_allclose(model.phasors(estimate.x), model.phasors(x), atol=1e-6)
+
+
+def test_full_steps_get_through_a_curved_valley_where_halving_creeps():
+    model = metered(*feeder(38, 1e-3), "injections")
+    estimate = ssopt.WLS(model, start="flat", solver="direct").step(exact(model)[0])
+    assert estimate.objective < 1e-6
+    assert len(estimate.history) <= 12

@@ -24,6 +24,7 @@ from ssopt.arrays import (
 from ssopt.errors import InputError
 from ssopt.estimators.process import Process, vague_directions
 from ssopt.estimators.window import Frame
+from ssopt.formulation.program import Constraints
 from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import independent_rows
@@ -53,6 +54,15 @@ class Arrival:
         The frame's state obeyed equalities with the rows C.
         """
         raise NotImplementedError
+
+    def expected(self, held: Constraints) -> Floats:
+        """The likeliest next state that obeys these equalities."""
+        W, mean = self.A, self.mean
+        if self.lead:
+            W, mean = self.process.W, self.process.predict(mean)
+        rows = independent_rows(held.C)
+        factor = factored([W, held.C[rows]], np.r_[np.ones(len(mean)), np.full(rows.sum(), np.inf)])
+        return mean + factor.fit(np.r_[np.zeros(len(mean)), (held.lower - held.C @ mean)[rows]])
 
     @cached_property
     def vague(self) -> Sparse | None:

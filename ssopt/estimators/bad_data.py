@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssopt.estimators.quick import robust_fit
 from ssopt.estimators.uncertainty import held_rows, residual_covariance
 from ssopt.estimators.window import Frame, Window
 from ssopt.formulation.program import Constraints
+from ssopt.linalg.factor import RankError
 
 # Each removal keeps a vector until the next estimate, so this bounds the memory.
 _BATCH = 250
@@ -45,24 +47,44 @@ class Cleaner:
         fit, shrunk = _first_fit(window, refit)
         actions: dict[int, Action] = {}
         for _ in range(_ROUNDS + len(fit.residual)):
-            window, model = fit.window, fit.window.model
-            z = np.concatenate([frame.z for frame in window.frames])
-            if not self._act(fit, z, np.tile(model.sigma, len(window.frames)), actions):
+            if (outcome := self._round(fit, refit, actions)) is None:
                 for i, size in shrunk.items():
                     done = actions.get(i, Action(i, size, "corrected", ()))
                     actions[i] = replace(done, normalised_residual=size)
                 return fit, list(actions.values())
-            fit = refit(_with_readings(window, z, fit.solution.x))
+            fit, actions = outcome
         raise SolverError("The bad-data loop does not end: too many readings disagree.")
 
-    def _act(self, fit: Fit, z: Floats, sigma: Floats, actions: dict[int, Action]) -> bool:
+    def _round(
+        self, fit: Fit, refit: Callable[[Window], Fit], before: dict[int, Action]
+    ) -> tuple[Fit, dict[int, Action]] | None:
+        """The next fit and the actions so far, or None if no reading stands out.
+
+        A polar reading takes its partner with it, which the state may need. It is then corrected.
+        """
+
+        def attempt(batch: int, removing: bool) -> tuple[Fit, dict[int, Action]] | None:
+            z, actions = np.concatenate([frame.z for frame in fit.window.frames]), dict(before)
+            if not self._act(fit, z, actions, batch, removing):
+                return None
+            return refit(_with_readings(fit.window, z, fit.solution.x)), actions
+
+        for batch in (_BATCH, 1):
+            with suppress(RankError):
+                return attempt(batch, self._remove)
+        return attempt(1, False)
+
+    def _act(
+        self, fit: Fit, z: Floats, actions: dict[int, Action], batch: int, removing: bool
+    ) -> bool:
         """Change z in place. Returns whether anything was done."""
+        sigma = np.tile(fit.window.model.sigma, len(fit.window.frames))
         omega, r, given = self._covariance(fit), fit.residual, fit.program.constraints
         bound = bool((held_rows(fit, True) != held_rows(fit, False)).any())
         if given is not None:
             r = np.r_[r, -(given.C @ fit.solution.x)]
         acted = False
-        for _ in range(_BATCH):
+        for _ in range(batch):
             normalised = np.fmax(omega.normalise(r), 0)
             largest = normalised.max()
             if largest <= self._threshold:
@@ -71,13 +93,13 @@ class Cleaner:
             column = omega.column(i)
             alike = tuple(omega.alike(i, column).tolist())
             # A bound can show that a critical reading is wrong, but cannot take its place.
-            remove = self._remove and not (bound and residual_covariance(fit, False).is_critical(i))
+            remove = removing and not (bound and residual_covariance(fit, False).is_critical(i))
             verb = "removed" if remove else "corrected"
             actions[i] = replace(
                 actions.get(i, Action(i, float(largest), verb, alike)), action=verb
             )
             error = r[i] / column[i]
-            r, acted = r - error * column, True
+            r, acted = r - error * column[: len(r)], True
             z[i] -= sigma[i] * error  # (32)
             if remove:
                 z[i] = np.nan

@@ -18,7 +18,7 @@ from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.minimiser import Minimiser, Opening
-from ssopt.estimators.mirrors import Mirror, MirrorSearch
+from ssopt.estimators.mirrors import EQUAL, Mirror, MirrorSearch
 from ssopt.estimators.options import Assignments, choice, default_solver, state_limits
 from ssopt.estimators.result import Result, run_frames
 from ssopt.estimators.rotation import Rotation
@@ -57,6 +57,7 @@ class Estimator(Assignments):
     """
 
     arrival: str | None = None
+    _window_seen: int
 
     def __init__(
         self,
@@ -93,6 +94,7 @@ class Estimator(Assignments):
         )
         self._follow_rotation = follow_rotation
         self._shape, self._version = (model.n_meters, model.n_states), -1
+        self._rotation: Rotation | None = None
         self.reset()
 
     def _set_up(self) -> None:
@@ -125,6 +127,15 @@ class Estimator(Assignments):
             )
         if not same:
             self._set_up()
+        if self.window != self._window_seen:
+            self._follow()
+
+    def _follow(self) -> None:
+        """Start to follow the phasors' rotation, if there is a past to turn."""
+        model, wander, self._window_seen = self.model, self._wander(), self.window
+        turning = isinstance(model, GridModel) and len(model._synchronised) > 0
+        if self._rotation is None and self._follow_rotation and turning and wander is not None:
+            self._rotation = Rotation(cast(GridModel, model)._phasors, wander)
 
     def reset(self) -> None:
         """Forget all frames, and whatever the solver has kept."""
@@ -132,11 +143,8 @@ class Estimator(Assignments):
         self._frames: tuple[Frame, ...] = ()
         self._time, self._count, self._clock = -1.0, 0, Clock()
         self._warnings = verdicts.Warnings()
-        self._rotation: Rotation | None = None
-        model, wander = self.model, self._wander()
-        turning = isinstance(model, GridModel) and len(model._synchronised) > 0
-        if self._follow_rotation and turning and wander is not None:
-            self._rotation = Rotation(cast(GridModel, model)._phasors, wander)
+        self._rotation = None
+        self._follow()
 
     def step(self, z: Any, gap: float = 1.0) -> Estimate:
         """Estimate from one more frame, which comes `gap` nominal intervals after the last.
@@ -255,7 +263,17 @@ class Estimator(Assignments):
         return fit
 
     def _mirror(self, fit: Fit) -> Mirror | None:
-        return self._mirrors.find(fit)
+        mirror, window = self._mirrors.find(fit), fit.window
+        if mirror is None or self._extend is None:
+            return mirror
+        try:  # the extension may rule it out
+            other = self._minimiser.minimise(window.starting_at(mirror.x))
+        except (SolverError, RankError):
+            return None
+        here, there = (f.solution.x[-window.n :] for f in (fit, other))
+        stayed = np.abs(there - mirror.x).max() < np.abs(there - here).max()
+        gain = fit.objective - other.objective
+        return Mirror(there, mirror.meter, gain > EQUAL) if stayed and gain > -EQUAL else None
 
     def _judge(self, estimate: Estimate) -> None:
         """Say what is doubtful about an answer that passed the check."""

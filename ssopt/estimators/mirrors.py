@@ -23,12 +23,13 @@ from ssopt.linalg.selected_inverse import factored
 from ssopt.models.ac import ACModel
 
 # Costs that differ by less are equal: the likelihoods are within a factor of a hundred.
-_EQUAL = 4.6
+EQUAL = 4.6
 # The rest need a reading if they predict it so many times worse than it is read.
 _NEEDED = 10.0
 _APART = _OUTLIER = 5.0  # sigmas
 _SEARCHED, _FITTED = 20, 6  # readings a frame
 _DAMPED = 1e-6
+_FARTHEST = 1.5  # radians or per unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,43 +42,52 @@ class Mirror:
 
 
 class MirrorSearch:
-    """It remembers a set of readings that has no second minimum, so that a stream pays once."""
+    """It remembers a set of readings of which no lone one is needed, so that a stream pays once.
+
+    After a search, `merged` says whether the frame may be where a state and its mirror meet.
+    """
 
     def __init__(self, assembler: Assembler) -> None:
-        self._assembler = assembler
+        self._assembler, self.merged = Assembler(assembler.model, assembler.limits, None), False
         self._cleared: Mask | None = None
 
     def find(self, fit: Fit) -> Mirror | None:
-        """In a moving horizon, this looks at the newest frame alone."""
-        window, model = fit.window, fit.window.model
-        if not isinstance(model, ACModel) or self._assembler.extend is not None:
+        """In a moving horizon, this looks at the newest frame alone. It leaves an extension out."""
+        window, model, self.merged = fit.window, fit.window.model, False
+        if not isinstance(model, ACModel):
             return None
-        if window.arrival is not None:
-            window = Window(self._assembler, window.frames[-1:])
+        frames = window.frames if window.arrival is None else window.frames[-1:]
+        window = Window(self._assembler, frames, pins=window.pins)
         present = window.present
         if self._cleared is not None and (present == self._cleared).all():
             return None
-        self._cleared = present
-        x = fit.solution.x[-window.n :]
-        for meter, here, there in _other_minima(model, window, x, type(fit.loss) is not Quadratic):
-            self._cleared, gain = None, here.objective - there.objective
+        x, lone = fit.solution.x[-window.n :], model._lone(present)
+        try:
+            paths = list(_paths(model, window, x, lone)) if lone.any() else []
+        except RankError:
+            self.merged = True
+            return None
+        # With no current, a magnitude has no derivative, and only seems not to be needed.
+        flowing = (np.abs(model.measure(x)) > model.sigma)[lone].all() if lone.any() else True
+        self._cleared = present if flowing and not paths else None
+        roots = [(i, _other_root(model, x, i, path, reach), path) for i, path, reach in paths]
+        starts = [(i, x + t * path) for i, t, path in roots if t]
+        self.merged = any(0 < abs(t) < 4 * _APART for _, t, _ in roots)
+        for meter, here, there in _minima(model, window, x, starts, type(fit.loss) is Quadratic):
+            self.merged, gain = False, here.objective - there.objective
             if gain > -_margin(here):
                 return Mirror(there.solution.x, meter, gain > _margin(there))
         return None
 
 
-def _other_minima(
-    model: ACModel, window: Window, x: Floats, robust: bool
+def _minima(
+    model: ACModel, window: Window, x: Floats, starts: list[tuple[int, Floats]], plain: bool
 ) -> Iterator[tuple[int, Fit, Fit]]:
-    """A lone meter, the least-squares fit near x, and a plausible one on the meter's other side."""
-    lone = model._lone(window.present)
-    paths = _paths(model, window, x, lone) if lone.any() else ()
-    roots = ((i, _other_root(model, x, i, path, reach)) for i, path, reach in paths)
-    starts = [(i, root) for i, root in roots if root is not None]
+    """A lone meter, the least-squares fit near x, and another from the meter's other side."""
     if not starts:
         return
     if (
-        here := plain_fit(_without_outliers(window, x) if robust else window.starting_at(x))
+        here := plain_fit(window.starting_at(x) if plain else _without_outliers(window, x))
     ) is None:
         return
     term = here.program.terms[0]
@@ -111,10 +121,7 @@ def _paths(
             exact = np.r_[exact, np.full(blocks[-1].shape[0], np.inf)]
     # With the lone readings all but left out, those that must turn over together do so.
     weights = [np.r_[rows.present * np.where(lone, share, 1), exact] for share in (_DAMPED, 1)]
-    try:
-        factor = factored(blocks, weights[0])
-    except RankError:
-        return
+    factor = factored(blocks, weights[0])
     deviation = np.sqrt(((rows.A @ factor.errors(4).T) ** 2).mean(axis=1))
     needed = np.flatnonzero(lone & (deviation > _NEEDED / 3))
     # A mirror is likeliest for a magnitude, and nearest for a reading that is small.
@@ -126,18 +133,17 @@ def _paths(
             move = factor.solve(np.eye(1, len(h), i)[0])
             variance = (rows.A @ move)[i]
             if variance > _NEEDED**2 * (1 - h[i] * variance):  # of its prediction by the rest
-                yield i, move / variance, np.pi * variance / np.abs(move).max()
+                yield i, move / variance, _FARTHEST * variance / np.abs(move).max()
 
 
-def _other_root(model: ACModel, x: Floats, i: int, path: Floats, reach: float) -> Floats | None:
-    """The nearest point on the line through x where meter i has come back past its value."""
-    here, t = model.measure(x)[i], _APART
-    while t < 2 * reach:
-        for sign in (-1, 1):
-            if sign * (model.measure(there := x + sign * t * path)[i] - here) < 0:
-                return there
-        t *= 2
-    return None
+def _other_root(model: ACModel, x: Floats, i: int, path: Floats, reach: float) -> float:
+    """The least multiple of the path at which meter i has come back past its value, or zero."""
+    here, found = model.measure(x)[i], 0.0
+    for sign in (-1, 1):
+        t = reach
+        while t > _APART / 2 and sign * (model.measure(x + sign * t * path)[i] - here) < 0:
+            found, reach, t = sign * t, t, t / 2
+    return found
 
 
 def _without_outliers(window: Window, x: Floats) -> Window:
@@ -154,4 +160,4 @@ def _margin(fit: Fit) -> float:
     """How much more another state may cost. Less, if the noise is plainly below the sigmas."""
     degrees = degrees_of_freedom(fit)
     variance = 2 * fit.objective / chdtri(degrees, 0.999) if degrees > 0 else 1.0
-    return _EQUAL * float(np.clip(variance, 0.002, 1))
+    return EQUAL * float(np.clip(variance, 0.002, 1))

@@ -1,16 +1,18 @@
 """Words for a fit that failed or is absurd: the worst meters, and the likely mistake."""
 
+import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from ssopt.arrays import Floats, Mask
-from ssopt.errors import either, listing
+from ssopt.errors import SolverError, either, listing
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.quick import reweighted_fit, rough_fit
 from ssopt.estimators.uncertainty import degrees_of_freedom
 from ssopt.formulation.losses import Quadratic
+from ssopt.grid.power_flow import solve_voltages
 from ssopt.models.base import GridModel, Model
 from ssopt.models.meters import AT_BUS
 from ssopt.models.pmu import PMUModel
@@ -18,7 +20,9 @@ from ssopt.models.pmu import PMUModel
 _GROSS = 5.0  # sigmas
 # The share of the readings that may be gross errors, in a frame that is otherwise in order.
 _FEW = 0.1
-_CHANCE = 1e-4
+# Residuals of so many sigmas are plain noise, and so many still count as a fit: sigmas are often
+# too small, and a DC model is never right.
+_NOISE, _FITS = 1.5, 4.0
 
 
 def is_absurd(fit: Fit) -> bool:
@@ -61,10 +65,11 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
     worst = listing(f"{model._label(i)} ({r[i]:+.3g})" for i in np.argsort(-np.abs(r))[:5])
     text = f"The largest residuals, in sigmas: {worst}."
     if isinstance(model, GridModel):
-        errors, here = _gross_errors(model, z), np.count_nonzero(np.abs(r) > _GROSS)
-        if (found := _cause(model, z, errors)) is not None:
+        plain = rough_fit(model, z)
+        given = _explained(model, z, plain, wild=True)
+        if (found := _cause(model, z, given)) is not None:
             return f"{text} {found}"
-        if 3 * errors < here and not _spread_by_least_squares(model, z, r):
+        if plain is not None and given.errors < np.inf and r @ r > 3 * max(_squares(plain), len(r)):
             holds = either("Q (has the state jumped?), x0, start or bounds", "--q, or --start")
             return (
                 f"{text} This frame's readings agree with each other, so look at what else holds "
@@ -73,54 +78,52 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
     return f"{text} Look for gross errors, wrong units or signs, or a wrong branch status."
 
 
-def _spread_by_least_squares(model: Model, z: Floats, r: Floats) -> bool:
-    """Whether a fit of this frame alone has residuals much like these."""
-    fit = rough_fit(model, z)
-    return fit is not None and float(r @ r) < 3 * _squares(fit)
+class _Explanation(NamedTuple):
+    """How many readings must go for the rest to fit, and the rest's typical residual."""
+
+    errors: float = np.inf
+    misfit: float = np.inf
 
 
-def _cause(model: GridModel, z: Floats, errors: float) -> str | None:
-    """The one common mistake that accounts for the readings, if there is one.
+def _explained(model: Model, z: Floats, fit: Fit | None, wild: bool = False) -> _Explanation:
+    """From the least-squares fit. If there is none, only `wild` readings are worth looking for."""
+    if (misfit := _misfit(fit)) <= _NOISE:
+        return _Explanation(0, misfit)
+    plain = _Explanation(0, misfit) if misfit <= _FITS else _Explanation()
+    if (fit is None and not wild) or (robust := reweighted_fit(model, z)) is None:
+        return plain
+    size = np.abs(robust.residual) * robust.program.terms[0].weights
+    most = max(1, int(_FEW * np.isfinite(z).sum()))
+    count, z = min(int(np.count_nonzero(size > _GROSS)), most), z.copy()
+    z[np.argsort(-size)[:count]] = np.nan
+    rest = _misfit(rough_fit(model, z, robust.solution.x))
+    return _Explanation(count, rest) if rest <= min(_FITS, misfit / 2) else plain
 
-    Undoing it must leave a fit that passes the chi-square test, and it must spare the blame on
-    more meters than it takes to explain the readings as they are: `errors`.
-    """
+
+def _misfit(fit: Fit | None) -> float:
+    if fit is None or fit.window.model._implausible(fit.solution.x) is not None:
+        return np.inf
+    return (_squares(fit) / degrees) ** 0.5 if (degrees := degrees_of_freedom(fit)) > 0 else np.inf
+
+
+def _cause(model: GridModel, z: Floats, given: _Explanation) -> str | None:
+    """The common mistake that accounts for the readings better than a few bad meters do."""
     found = []
-    for undone, words, shrinks in _mistakes(model, z) if errors else ():
-        left = _gross_errors(model, undone, wild=False)
+    for undone, words, shrinks in _mistakes(model, z):
+        left = _explained(model, undone, rough_fit(model, undone))
         # Readings shrunk to nothing fit any grid, so that says little against a few bad meters.
-        if 2 * left < errors - (2 if shrinks else 0) and left <= _FEW * np.isfinite(z).sum():
+        fewer = 2 * left.errors < given.errors - (2 if shrinks else 0)
+        closer = left.errors <= given.errors and 2 * left.misfit < given.misfit > _NOISE
+        if (fewer or closer) and left.errors <= _FEW * np.isfinite(z).sum():
             found.append((left, words))
     if not found:
         return None
-    least = min(found)[0]
-    words = ", or ".join(words for left, words in found if left == least)
-    but = f", but for {least:g} gross error{'s' * (least > 1)}" if least else ""
+    best = min(found)[0]
+    words = ", or ".join(
+        words for left, words in found if left <= (best.errors, 1.1 * max(best.misfit, 1))
+    )
+    but = f", but for {best.errors:g} gross error{'s' * (best.errors > 1)}" if best.errors else ""
     return f"Likely cause: {words}. With that undone, the readings fit{but}."
-
-
-def _gross_errors(model: Model, z: Floats, wild: bool = True) -> float:
-    """How many readings must go for the rest to fit; infinite if that takes more than a few.
-
-    Only if they may be `wild` is it worth going on when least squares does not converge.
-    """
-    most, z = max(1, int(_FEW * np.count_nonzero(~np.isnan(z)))), z.copy()
-    count, fit = 0, rough_fit(model, z)
-    if fit is None or not _passes(fit):
-        if (fit is None and not wild) or (fit := reweighted_fit(model, z)) is None:
-            return np.inf
-        size = np.abs(fit.residual) * fit.program.terms[0].weights
-        count = min(max(1, int(np.count_nonzero(size > _GROSS))), most)
-        z[np.argsort(-size)[:count]] = np.nan
-        fit = rough_fit(model, z, fit.solution.x)
-    return count if fit is not None and _passes(fit) else np.inf
-
-
-def _passes(fit: Fit) -> bool:
-    """A chi-square test, which allows for sigmas that are a third too small."""
-    degrees = degrees_of_freedom(fit)
-    plausible = fit.window.model._implausible(fit.solution.x) is None
-    return plausible and degrees > 0 and _squares(fit) <= 2 * chdtri(degrees, _CHANCE)
 
 
 def _mistakes(model: GridModel, z: Floats) -> Iterator[tuple[Floats, str, bool]]:
@@ -137,11 +140,12 @@ def _mistakes(model: GridModel, z: Floats) -> Iterator[tuple[Floats, str, bool]]
     ]
     if (power & at_bus).any() and (power & ~at_bus).any():
         factors.append((power, -1, "all powers have the opposite sign (generation is positive)"))
-    # Powers that are said to be too large must first be so, beside the case's own loads.
-    loads = net._live["pd"].abs()
-    usual = loads[loads > 0].median() if loads.any() else np.nan
-    excess = np.quantile(np.abs(z[power]), 0.75) / usual if power.any() else 0
-    for k in sorted(k for k in {100.0, net.base_mva, 1000.0} if k > 1 and not excess < k**0.5):
+    # Powers that are said to be too large must first be so, beside the case's own.
+    excess = _excess(model, z, power) if power.any() else 0
+    # Any factor that is too large fits as well, so only the one nearest to that is tried.
+    likely = excess if excess > 0 else net.base_mva
+    k = min(net.base_mva, 100.0, 1000.0, 1000 * net.base_mva, key=lambda k: abs(np.log(k / likely)))
+    if k > 1 and not excess < k**0.5:
         words = f"the powers are {k:g} times too large (MW or kW given as per unit?)"
         factors.append((power, 1 / k, words))
     for rows, factor, words in factors:
@@ -150,6 +154,18 @@ def _mistakes(model: GridModel, z: Floats) -> Iterator[tuple[Floats, str, bool]]
     if (drawn := _shunt_powers(model, z)).any():
         words = "the injections include the shunt, which belongs to the network and not to them"
         yield z + drawn, words, False
+
+
+def _excess(model: GridModel, z: Floats, power: Mask) -> float:
+    """The size of the powers over that in the case's own power flow; NaN if it has no load."""
+    if not model.net._live["pd"].any():
+        return np.nan
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            usual = model.measure(model.state(solve_voltages(model.net)))[power]
+    except SolverError:
+        usual = model.net._live["pd"].to_numpy()
+    return float(np.quantile(np.abs(z[power]), 0.75) / (np.quantile(np.abs(usual), 0.75) or np.nan))
 
 
 def _shunt_powers(model: GridModel, z: Floats) -> Floats:

@@ -16,7 +16,7 @@ from ssopt.estimators.base import Estimator
 from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
-from ssopt.estimators.mirrors import Mirror
+from ssopt.estimators.mirrors import EQUAL, Mirror
 from ssopt.estimators.options import Options, choice, given_state
 from ssopt.estimators.process import DENSE_AT_MOST, Process, whitener
 from ssopt.estimators.result import Result
@@ -119,6 +119,8 @@ class MHE(Estimator):
         assert frame.rows is not None and frame.weights is not None
         weights = frame.rows.present if self._nominal else frame.weights
         held = self._assembler.equalities(frame.x)
+        if held is not None and frame.skipped:  # which no fit has held to the equalities
+            frame = replace(frame, x=arrival.expected(held))
         return arrival.absorb(frame, weights, gap, None if held is None else held.C)
 
     def _advance(self, frame: Frame) -> tuple[Arrival, list[Frame]]:
@@ -152,7 +154,7 @@ class MHE(Estimator):
         for _ in range(round(gap) - 1):
             x = self._process.predict(last.x)
             rows = self.model._linearise(z, x)
-            last = Frame(z, last.time + 1, x, rows, rows.present, rows.present)
+            last = Frame(z, last.time + 1, x, rows, rows.present, rows.present, skipped=True)
             blanks.append(last)
         return blanks
 
@@ -191,14 +193,25 @@ class MHE(Estimator):
                 fit = self._review(fit)
         except RankError as error:
             raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
-        self._undecided = fit.mirror is not None
+        self._undecided = fit.mirror is not None or self._mirrors.merged
         if predicted and fit.status == "optimal":
             fit.status = "predicted"
         return Estimate(fit)._without(free)
 
     def _mirror(self, fit: Fit) -> Mirror | None:
-        """The past holds the estimate on its side, but that is evidence only if it ever knew."""
-        return super()._mirror(fit) if self._undecided or self._process.memoryless else None
+        """The past holds the estimate on one side, which is evidence only if the past knew."""
+        mirror = super()._mirror(fit)
+        if mirror is None or mirror.better or self._undecided:
+            return mirror
+        if not self._frames:  # x0 has chosen
+            return None
+        last, process = self._frames[-1], self._process
+        gap = fit.window.frames[-1].time - last.time
+        here, there = (
+            np.sum((process.W @ (x - process.predict(last.x))) ** 2) / (2 * gap)
+            for x in (fit.solution.x[-process.n :], mirror.x)
+        )
+        return mirror if there < here + EQUAL else None
 
     def _reconsider(self, fit: Fit) -> Fit:
         """This fit or, if that costs less, one in which the states that leapt stay behind.

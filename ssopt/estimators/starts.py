@@ -26,7 +26,7 @@ class Starts:
     """The user's own start, or ours."""
 
     def __init__(self, model: Model, start: Any) -> None:
-        self._model = model
+        self._model, self._ours = model, isinstance(start, str)
         self._given: Floats | None = None
         if not isinstance(start, str):
             self._given = given_state(model, start, "start")
@@ -52,7 +52,7 @@ class Starts:
         return x
 
     def _others(self, z: Floats) -> Iterator[Floats]:
-        if self._given is None and isinstance(self._model, ACModel):
+        if self._ours and isinstance(self._model, ACModel):
             yield self._model._initial_state(z, loaded=False)
 
     def best_fit(self, window: Window, minimise: Callable[[Window], Fit]) -> Fit:

@@ -14,6 +14,8 @@ from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored, fit_variances
 from ssopt.models.base import GridModel
 
+_UNKNOWN = 10.0  # radians or per unit
+
 
 def held_rows(fit: Fit, binding: bool) -> Mask:
     """Independent constraints that are equalities or, with `binding`, at a limit."""
@@ -41,13 +43,16 @@ def _factor(
     if program.constraints is not None:
         blocks.append(program.constraints.C)
         h = np.r_[h, np.where(held_rows(fit, binding), np.inf, 0.0)]
-    if asked is not None:
-        blocks.append(asked)
-        h = np.r_[h, np.zeros(asked.shape[0])]
+    last = [] if asked is None else [asked]
+    idle = np.zeros(0 if asked is None else asked.shape[0])
     try:
-        return factored(blocks, h), h
+        return factored(blocks + last, np.r_[h, idle]), np.r_[h, idle]
     except RankError:
-        raise InputError("Variances are not known where the state is unobservable.") from None
+        if len(fit.solved.terms) == len(program.terms):
+            raise InputError("Variances are not known where the state is unobservable.") from None
+    # Only the model's curvature holds some state. To first order, nothing is known of it.
+    h = np.r_[h, np.full(program.size, _UNKNOWN**-2), idle]
+    return factored([*blocks, sp.eye_array(program.size, format="csr"), *last], h), h
 
 
 def _variances(fit: Fit, weights: Floats, asked: Sparse, binding: bool = False) -> Floats:

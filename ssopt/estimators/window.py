@@ -26,7 +26,7 @@ class Frame:
     """Readings, and what was made of them when they were the newest.
 
     `time` is in nominal frame intervals. For a frame not yet estimated, `x` is a guess. `rows` are
-    linearised at `x`, or within the tolerance of it.
+    linearised at `x`, or within the tolerance of it. A `skipped` frame only stands in for a gap.
     """
 
     z: Floats
@@ -35,6 +35,7 @@ class Frame:
     rows: Rows | None = None
     weights: Floats | None = None
     residual: Floats | None = None
+    skipped: bool = False
 
 
 class _Stacker:

@@ -21,7 +21,6 @@ from ssopt.arrays import (
     kept_sparse,
     largest,
     require,
-    same_values,
     scale_rows,
 )
 from ssopt.changes import snapshot, unchanged
@@ -32,6 +31,7 @@ from ssopt.models.meters import Meters
 from ssopt.models.phasors import Phasors
 from ssopt.models.placing import place
 
+_SMALL = 600  # states
 _STRUCTURE = ("net", "meters")
 # A grid outside these voltages, in per unit, is in no steady state.
 PLAUSIBLE = 0.5, 1.5
@@ -81,9 +81,9 @@ class Model(ABC):
     def _sync(self, thorough: bool = True) -> int:
         """Take in any change to the watched attributes, and return the version.
 
-        Only a `thorough` look sees the entries of a grid's matrix, which are too many for a frame.
+        Only a `thorough` look sees the entries of a large grid's matrix: too many for a frame.
         """
-        seen, deep = self._seen, thorough or self.net is None
+        seen, deep = self._seen, thorough or self.net is None or self.n_states <= _SMALL
         same = bool(seen)
         for name, before in seen.items():
             same = same and unchanged(getattr(self, name), before, deep)
@@ -207,22 +207,30 @@ class GridModel(Model):
 
     net: Network
     meters: Meters
-    _watched: tuple[str, ...] = ("sigma", "zero_injection")
+    _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
 
     def __init__(
         self, net: Network, meters: Meters, zero_injection: bool | Iterable[int] = False
     ) -> None:
         self._places = place(net, meters)
         self.net, self.meters, self.sigma = net, meters, meters.sigma
+        self._taken_sigma = meters.sigma
         self._set_zero_injection(zero_injection)
 
     def _renew(self) -> None:
+        if self.meters.sigma is not self._taken_sigma:
+            self.sigma = as_vector(self.meters.sigma, len(self.meters), "the meters' sigma")
         super()._renew()
         if not isinstance(self.zero_injection, list) or self.zero_injection != self._idle:
             self._set_zero_injection(self.zero_injection)
-        if not same_values(self.sigma, self.meters.sigma):
+        if self.sigma is not self.meters.sigma:
             vars(self)["meters"] = self.meters.with_sigma(self.sigma)
             self._forget("_phasors")
+        self._taken_sigma = self.meters.sigma
+
+    @property
+    def _meter_sigma(self) -> Floats:
+        return self.meters.sigma
 
     def _set_zero_injection(self, buses: bool | Iterable[int]) -> None:
         at = zero_injection_positions(self.net, buses)

@@ -23,7 +23,7 @@ class DCModel(GridModel):
     angle meter: that bus keeps the case's angle. Magnitudes are taken as 1.
     """
 
-    _watched = ("sigma", "zero_injection", "H")
+    _watched = (*GridModel._watched, "H")
 
     def __init__(
         self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False

@@ -32,7 +32,7 @@ class PMUModel(GridModel):
     True or a list of buses where the injected current is exactly zero.
     """
 
-    _watched = ("sigma", "zero_injection", "H")
+    _watched = (*GridModel._watched, "H")
 
     def __init__(
         self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False

@@ -84,7 +84,7 @@ class _Answer:
             self.objective = sum(term.loss._cost(r[rows], term.weights) for term, rows in parts)
             a = system.thresholds()
             self.slopes = system.weigh(np.clip(r, -a, a))
-            self.typical = float(np.abs(r[system.w > 0]).mean())
+            self.typical = float(np.abs(r) @ (used := system.w > 0)) / max(used.sum(), 1)
         self.noise = system.noise(self.typical)
 
     def judged(self, rounding: Floats | None) -> Check:
