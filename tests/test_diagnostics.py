@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
-from grids import awkward, case, dense_wls, grid_model, paper_model
+from grids import awkward, case, dense_wls, grid_model, line, paper_model
 
 import ssopt
 
@@ -245,9 +245,17 @@ def test_removal_does_not_hide_a_sign_mistake():
 
 
 @pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
-def test_removal_leaves_a_polar_pair_that_the_state_needs():
+def test_removal_never_takes_the_last_polar_pair_of_a_bus():
     meters = ssopt.pmu_meters(case("ieee14"), [2, 4, 6, 7, 9, 13], sigma_angle=0.003)
     model = ssopt.PMUModel(case("ieee14"), meters)
     result = ssopt.WLS(model, 3, bad_data=True).run(ssopt.simulate(model, 12, drift=2e-3))
     assert not result.failures
     assert len(result.suspects) > 100
+
+
+def test_a_bad_magnitude_whose_angle_is_needed_is_corrected():
+    types = ["v_re", "v_im", "vm", "va", "v_re", "v_re"]
+    model = ssopt.PMUModel(line(0j), ssopt.Meters(types, [1, 1, 2, 2, 2, 2], 0.002))
+    estimate = ssopt.WLS(model, bad_data=True).step([1, 0, 1.05, 0, 1, 1])
+    assert estimate.suspects[["name", "action"]].to_numpy().tolist() == [["vm 2", "corrected"]]
+    np.testing.assert_allclose(estimate.x, [1, 1, 0, 0], atol=1e-8)
