@@ -20,12 +20,12 @@ def unchanged(value: Any, before: tuple[Any, Any], deep: bool) -> bool:
 
 
 def _content(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
+    if type(value) is np.ndarray:
         return value.tobytes() if value.flags.writeable else None
-    if isinstance(value, sp.csr_array):
-        return value.data.tobytes(), value.indices.tobytes()
+    if type(value) is sp.csr_array:
+        return value.data.tobytes() + value.indices.tobytes()
     if isinstance(value, list):
-        return [_content(item) if isinstance(item, np.ndarray) else item for item in value]
+        return [item.tobytes() if type(item) is np.ndarray else item for item in value]
     if isinstance(value, dict):
         return _content([*value, *value.values()])
     return None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from ssopt.arrays import Floats, Mask
+from ssopt.arrays import Floats, Ints, Mask
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.quick import plain_fit
 from ssopt.estimators.uncertainty import degrees_of_freedom
@@ -62,13 +62,16 @@ class MirrorSearch:
         if self._cleared is not None and (present == self._cleared).all():
             return None
         x, lone = fit.solution.x[-window.n :], model._lone(present)
+        if not lone.any() or not _beside_unread_flow(model, present, lone):
+            self._cleared = present
+            return None
         try:
-            paths = list(_paths(model, window, x, lone)) if lone.any() else []
+            paths = list(_paths(model, window, x, lone))
         except RankError:
             self.merged = True
             return None
         # With no current, a magnitude has no derivative, and only seems not to be needed.
-        flowing = (np.abs(model.measure(x)) > model.sigma)[lone].all() if lone.any() else True
+        flowing = (np.abs(model.measure(x)) > model.sigma)[lone].all()
         self._cleared = present if flowing and not paths else None
         roots = [(i, _other_root(model, x, i, path, reach), path) for i, path, reach in paths]
         starts = [(i, x + t * path) for i, t, path in roots if t]
@@ -78,6 +81,28 @@ class MirrorSearch:
             if gain > -_margin(here):
                 return Mirror(there.solution.x, meter, gain > _margin(there))
         return None
+
+
+def _beside_unread_flow(model: ACModel, present: Mask, lone: Mask) -> bool:
+    """False if whole pairs give the flows at every lone reading. That spares most frames a fit."""
+    net, meters, places = model.net, model.meters, model._places
+    good = present & ((model.sigma <= _NEEDED * model.sigma[lone].min()) | meters.of_type("ia"))
+    whole = good & ~model._lone(good) & meters.of_type("p", "im", "i_re")
+    (f, t), count, on_branch = net._ends, len(net._closed), places.end >= 0
+    unread = net._closed.copy()
+    unread[places.end[whole & on_branch] % count] = False
+    balanced = np.bincount(places.bus[whole & ~on_branch], minlength=net.n_buses) > 0
+
+    def unread_at_buses() -> Ints:
+        return np.bincount(np.r_[f[unread], t[unread]], minlength=net.n_buses)
+
+    # An injection gives the last unread flow at its bus.
+    last = balanced & (unread_at_buses() == 1)
+    unread &= ~(last[f] | last[t])
+    if (lone & meters.of_type("v_re", "v_im")).any():
+        return True
+    at_bus = unread_at_buses()[places.bus[lone & ~on_branch]]
+    return bool(at_bus.any() or unread[places.end[lone & on_branch] % count].any())
 
 
 def _minima(

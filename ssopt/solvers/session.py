@@ -139,7 +139,10 @@ class Session:
             prepared.spread = system.column_scale
             if self.full_rank:
                 weights = system.weights.copy()
-                weights[system.slices[0]] = 1
+                readings = weights[system.slices[0]]
+                # A few missing ones do not matter enough for another factorisation.
+                if readings.mean() < 0.99 or not np.isin(readings, (0, 1)).all():
+                    readings[:] = 1
                 system.factor.update(weights, stale=True)
                 errors = system.factor.errors(_DRAWS)
                 prepared.spread = np.maximum(np.sqrt((errors**2).mean(0)), system.factor.scale)
