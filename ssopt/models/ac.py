@@ -136,6 +136,13 @@ class ACModel(GridModel):
 
     def _lone(self, present: Mask) -> Mask:
         """The readings whose partner, the other half of their power or phasor, is not there."""
+        return self._always_lone if present.all() else self._find_lone(present)
+
+    @cached_property
+    def _always_lone(self) -> Mask:
+        return self._find_lone(np.ones(self.n_meters, bool))
+
+    def _find_lone(self, present: Mask) -> Mask:
         places, count = self._places, 2 * len(self.net._closed)
         place = np.where(places.end < 0, count + places.bus, places.end)
         lone = np.zeros_like(present)

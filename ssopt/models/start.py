@@ -42,7 +42,7 @@ def start_voltages(model: GridModel, z: Floats, loaded: bool = True) -> tuple[Fl
         np.where(exact, wrap(np.where(exact, drops.imag, 0) - shift[branch]), rough), -1, 1
     )
     # The angles are found as changes from those at no load, which may be half a turn apart.
-    idle = no_load_angles(net) if shift.any() else np.zeros(n)
+    idle = no_load_angles(net) if np.abs(shift).max(initial=0) > np.pi / 8 else np.zeros(n)
     f, t = (end[net._closed] for end in net._ends)
     weight = sums(branch, weights, count) + (_BRANCH_SPREAD * slack) ** -2
     pull = weight * (shift - idle[f] + idle[t]) + sums(branch, weights * beyond, count)
