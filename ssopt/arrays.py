@@ -115,7 +115,7 @@ def same_values(a: NDArray[Any], b: NDArray[Any]) -> bool:
 
 def entry_rows(matrix: Sparse) -> Ints:
     """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:

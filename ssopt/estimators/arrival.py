@@ -17,6 +17,8 @@ from ssopt.arrays import (
     Floats,
     Sparse,
     compact,
+    entry_rows,
+    largest,
     same_pattern,
     same_values,
     with_values,
@@ -92,21 +94,21 @@ class ExactArrival(Arrival):
             return kind(process, self.A, *rest, was, basis)
         # One QR adds the readings and eliminates the old state, without squaring anything.
         stack = np.zeros((2 * n + m, 2 * n), order="F")
-        stack[:n, :n] = self.A.toarray()
-        stack[n : n + m, :n] = np.sqrt(weights)[:, None] * frame.rows.A.toarray()
-        stack[n + m :] = process.dense_link / np.sqrt(gap)
-        pattern, (i, j) = process.triangle
+        H, (pattern, (i, j)) = frame.rows.A, process.triangle
+        full, rows = self.A.indices is pattern.indices, entry_rows(H)
+        stack[i if full else entry_rows(self.A), self.A.indices] = self.A.data
+        stack[n + rows, H.indices] = np.sqrt(weights)[rows] * H.data
+        stack[n + m :] = process.dense_link / gap**0.5
         if C is not None:
             if basis is None or basis[0] is not C:
                 basis = C, _null_space(C)
             stack = np.asfortranarray(np.hstack([stack[:, :n] @ basis[1], stack[:, n:]]))
         old = stack.shape[1] - n
         root = dgeqrf(stack, lwork=64 * n, overwrite_a=True)[0][old:, old:][i, j]
-        diagonal = np.abs(root[pattern.indptr[:-1]]).repeat(np.arange(n, 0, -1))
+        diagonal = np.abs(root[pattern.indptr[i]])
         # Once the filter has settled, keeping the matrix lets the solver keep its factor.
         settled = (
-            self.A.indices is pattern.indices
-            and (np.abs(np.abs(root) - np.abs(self.A.data)) <= 1e-9 * diagonal).all()
+            full and largest(np.abs(np.abs(root) - np.abs(self.A.data)) - 1e-9 * diagonal) <= 0
         )
         A = self.A if settled else with_values(pattern, root)
         return kind(process, A, *rest, given if settled else None, basis)

@@ -13,12 +13,12 @@ from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest
 from ssopt.changes import snapshot, unchanged
 from ssopt.diagnostics.observability import Observability, unobservable_error
 from ssopt.errors import InputError, SolverError
-from ssopt.estimators import misfit, verdicts
+from ssopt.estimators import verdicts
 from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.minimiser import Minimiser, Opening
-from ssopt.estimators.mirrors import EQUAL, Mirror, MirrorSearch
+from ssopt.estimators.mirrors import Mirror, MirrorSearch, confirmed
 from ssopt.estimators.options import Assignments, choice, default_solver, state_limits
 from ssopt.estimators.result import Result, run_frames
 from ssopt.estimators.rotation import Rotation
@@ -159,7 +159,7 @@ class Estimator(Assignments):
         if self._rotation is not None:
             self._rotation = self._rotation.observe(z, now)
         estimate = self._estimate(z, now)
-        self._judge(estimate)
+        verdicts.judge(estimate, relay, self._warnings)
         estimate._record(self.arrival, relay, time.perf_counter() - began)
         return estimate
 
@@ -263,39 +263,10 @@ class Estimator(Assignments):
         return fit
 
     def _mirror(self, fit: Fit) -> Mirror | None:
-        mirror, window = self._mirrors.find(fit), fit.window
+        mirror = self._mirrors.find(fit)
         if mirror is None or self._extend is None:
             return mirror
-        try:  # the extension may rule it out
-            other = self._minimiser.minimise(window.starting_at(mirror.x))
-        except (SolverError, RankError):
-            return None
-        here, there = (f.solution.x[-window.n :] for f in (fit, other))
-        stayed = np.abs(there - mirror.x).max() < np.abs(there - here).max()
-        gain = fit.objective - other.objective
-        return Mirror(there, mirror.meter, gain > EQUAL) if stayed and gain > -EQUAL else None
-
-    def _judge(self, estimate: Estimate) -> None:
-        """Say what is doubtful about an answer that passed the check."""
-        model, fit, relay, once = self.model, estimate._fit, self._relay, self._warnings.once
-        if relay.failure is not None:
-            once(
-                "solver",
-                lambda: (
-                    f"The default solver handed a frame over to {relay.session.solver.name}, and "
-                    f"will again where it must. {relay.failure}"
-                ),
-            )
-        if model.net is None:
-            return
-        if (mirror := fit.mirror) is not None and not mirror.better:
-            estimate.status = "ambiguous"
-            once("ambiguous", lambda: verdicts.ambiguity(model, estimate._x, mirror))
-        if misfit.is_absurd(fit):
-            once("misfit", lambda: misfit.complaint(fit))
-        if (vm := verdicts.implausible(model, estimate._x, estimate._free)) is not None:
-            estimate.status = "implausible"
-            once("implausible", lambda: verdicts.implausibility(model, vm))
+        return confirmed(mirror, fit, self._minimiser.minimise)
 
     def _free_states(self) -> Mask:
         """The states that even a full frame leaves undetermined."""

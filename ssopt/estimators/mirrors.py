@@ -4,13 +4,14 @@ A current's magnitude is the same for a flow either way, and so, nearly, is Q fo
 either sign. Only a reading without its partner is like that, and only if the rest need it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
 from ssopt.arrays import Floats, Ints, Mask
+from ssopt.errors import SolverError
 from ssopt.estimators.fit import Fit
 from ssopt.estimators.quick import plain_fit
 from ssopt.estimators.uncertainty import degrees_of_freedom
@@ -81,6 +82,18 @@ class MirrorSearch:
             if gain > -_margin(here):
                 return Mirror(there.solution.x, meter, gain > _margin(there))
         return None
+
+
+def confirmed(mirror: Mirror, fit: Fit, minimise: Callable[[Window], Fit]) -> Mirror | None:
+    """The mirror as the estimator itself finds it, with an extension that may rule it out."""
+    try:
+        other = minimise(fit.window.starting_at(mirror.x))
+    except (SolverError, RankError):
+        return None
+    here, there = (f.solution.x[-fit.window.n :] for f in (fit, other))
+    stayed = np.abs(there - mirror.x).max() < np.abs(there - here).max()
+    gain = fit.objective - other.objective
+    return Mirror(there, mirror.meter, gain > EQUAL) if stayed and gain > -EQUAL else None
 
 
 def _beside_unread_flow(model: ACModel, present: Mask, lone: Mask) -> bool:

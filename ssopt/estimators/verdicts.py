@@ -6,8 +6,11 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask
 from ssopt.errors import either, listing, notice
+from ssopt.estimators import misfit
+from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.mirrors import Mirror
 from ssopt.models.base import PLAUSIBLE, GridModel, Model, grid_model, plausible
+from ssopt.solvers.handover import Relay
 
 
 class Warnings:
@@ -22,7 +25,30 @@ class Warnings:
             notice(message())
 
 
-def implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
+def judge(estimate: Estimate, relay: Relay, warnings: Warnings) -> None:
+    model, fit, x = estimate.model, estimate._fit, estimate._x
+    if relay.failure is not None:
+        warnings.once("solver", lambda: _handover(relay))
+    if model.net is None:
+        return
+    if (mirror := fit.mirror) is not None and not mirror.better:
+        estimate.status = "ambiguous"
+        warnings.once("ambiguous", lambda: _ambiguity(model, x, mirror))
+    if misfit.is_absurd(fit):
+        warnings.once("misfit", lambda: misfit.complaint(fit))
+    if (vm := _implausible(model, x, estimate._free)) is not None:
+        estimate.status = "implausible"
+        warnings.once("implausible", lambda: _implausibility(model, vm))
+
+
+def _handover(relay: Relay) -> str:
+    return (
+        f"The default solver handed a frame over to {relay.session.solver.name}, and will again "
+        f"where it must. {relay.failure}"
+    )
+
+
+def _implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
     """The voltages, if one that is reported and determined is nowhere near nominal."""
     if (vm := model._implausible(x)) is None:
         return None
@@ -33,7 +59,7 @@ def implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
     return None if plausible(vm) else vm
 
 
-def implausibility(model: Model, vm: Floats) -> str:
+def _implausibility(model: Model, vm: Floats) -> str:
     buses, worst = grid_model(model).net.bus_numbers, np.abs(vm - 1).argmax()
     off = buses[(vm <= PLAUSIBLE[0]) | (vm >= PLAUSIBLE[1])]
     also = f", and far from 1 at bus {listing(off[off != buses[worst]], 5)}" * (len(off) > 1)
@@ -43,7 +69,7 @@ def implausibility(model: Model, vm: Floats) -> str:
     )
 
 
-def ambiguity(model: Model, x: Floats, mirror: Mirror) -> str:
+def _ambiguity(model: Model, x: Floats, mirror: Mirror) -> str:
     assert isinstance(model, GridModel)
     here, there = (model.voltages(state).dropna() for state in (x, mirror.x))
     first, second = (t["vm"] * np.exp(1j * np.radians(t["va"])) for t in (here, there))
