@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from grids import awkward, case, every_meter, grid_model, paper_model
 
 import ssopt
@@ -39,6 +40,19 @@ def test_jacobian_against_differences(kind):
     np.testing.assert_allclose(
         model.jacobian(x).toarray(), np.transpose(numeric), atol=1e-6, rtol=1e-6
     )
+
+
+def test_entries_that_a_jacobian_repeats_are_summed():
+    entries = [0.5, 0.5, 1, 1, 0.3, 0.7], [0, 0, 1, 0, 1, 1], [0, 2, 3, 6]
+
+    class Assembled(ssopt.LinearModel):
+        def jacobian(self, x):
+            return sp.csr_array(entries, shape=(3, 2))
+
+    H = [[1, 0], [0, 1], [1, 1]]
+    z = np.random.default_rng(0).normal(size=(8, 3))
+    got, right = (ssopt.Kalman(kind(H, 0.1)).run(z).x for kind in (Assembled, ssopt.LinearModel))
+    np.testing.assert_allclose(got, right, atol=1e-9)
 
 
 def test_the_jacobian_keeps_its_pattern():

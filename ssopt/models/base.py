@@ -166,7 +166,8 @@ class Model(ABC):
 
     @cached_property
     def _scaled_jacobian(self) -> Sparse:
-        return scale_rows(self.jacobian(self.flat_state()), self._inverse_sigma)
+        jacobian = kept_sparse(self.jacobian(self.flat_state()), "The Jacobian")
+        return scale_rows(jacobian, self._inverse_sigma)
 
     @cached_property
     def _inverse_sigma(self) -> Floats:
