@@ -8,7 +8,7 @@ from harness import Row, ms, side_by_side
 from matpowercaseframes import CaseFrames
 
 import ssopt
-from ssopt.io.cases import case_file
+from ssopt.io.networks.cases import case_file
 
 
 def _agree(ours: ssopt.Network, theirs: CaseFrames) -> bool:

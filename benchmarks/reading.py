@@ -10,7 +10,7 @@ import pandas as pd
 from harness import Row, in_own_process, ms
 
 import ssopt
-from ssopt.io.results import write_table
+from ssopt.io.tables.write import write_table
 
 SIZES = (1_000_000, 10_000_000)
 

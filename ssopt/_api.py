@@ -11,22 +11,22 @@ from ssopt.estimators.moving import MHE, RMHE, Kalman
 from ssopt.estimators.named import make_estimator
 from ssopt.estimators.result import Result
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
-from ssopt.experiments.comparison import Comparison, compare
 from ssopt.experiments.runner import run_experiment, verify_experiment
-from ssopt.experiments.simulation import simulate
 from ssopt.experiments.spec import Experiment
 from ssopt.formulation.program import Constraints, Program, Term
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
-from ssopt.io.cases import load_case, write_case
-from ssopt.io.measurements import read_measurements, read_meters, write_measurements
-from ssopt.models.ac import ACModel
-from ssopt.models.dc import DCModel
+from ssopt.io.networks.cases import load_case, write_case
+from ssopt.io.readings.measurements import read_measurements, read_meters, write_measurements
+from ssopt.models.balanced.ac import ACModel
+from ssopt.models.balanced.dc import DCModel
+from ssopt.models.balanced.pmu import PMUModel
 from ssopt.models.linear import LinearModel
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import Meters, pmu_meters, scada_meters
-from ssopt.models.pmu import PMUModel
+from ssopt.simulation.simulate import simulate
 from ssopt.solvers.base import Solution, Solver
+from ssopt.solvers.comparison import Comparison, compare
 from ssopt.solvers.registry import make_solver
 
 __all__ = [

@@ -145,8 +145,8 @@ def modelled(
     from dataclasses import replace
 
     from ssopt import ACModel, DCModel, PMUModel
-    from ssopt.models.dc import DC_TYPES
-    from ssopt.models.pmu import all_phasors
+    from ssopt.models.balanced.dc import DC_TYPES
+    from ssopt.models.balanced.pmu import all_phasors
 
     kinds: dict[str, Any] = {"pmu": PMUModel, "dc": DCModel, "ac": ACModel}
     meters, name = data.meters, name.lower()
@@ -167,9 +167,9 @@ def check_paths(
     tables: list[Path | None], plot: Path | None, cases: Iterable[str], *inputs: Path | None
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
-    from ssopt.io import results
-    from ssopt.io.cases import case_file
     from ssopt.io.files import check_outputs
+    from ssopt.io.networks.cases import case_file
+    from ssopt.io.tables import write as results
     from ssopt.plots import style
 
     if plot is not None:

@@ -33,7 +33,7 @@ def check(
 
     import ssopt
     from ssopt.errors import listing
-    from ssopt.io.measurements import read_coverage
+    from ssopt.io.readings.measurements import read_coverage
     from ssopt.plots.style import save_figure
 
     given.check_paths([], plot, [case], measurements, meters)
@@ -120,7 +120,7 @@ def place(
 def _read_costs(path: Path) -> dict[int, float]:
     import numpy as np
 
-    from ssopt.io.tables import read_table
+    from ssopt.io.tables.read import read_table
 
     table = read_table(path, ("bus", "cost"))
     names = [name.strip().lower() for name in table.headers]

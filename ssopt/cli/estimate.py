@@ -105,7 +105,7 @@ def estimate(
     """
     import ssopt
     from ssopt.arrays import as_count, as_positive
-    from ssopt.io.results import write_table
+    from ssopt.io.tables.write import write_table
     from ssopt.plots.style import save_figure
 
     if not 0 < confidence < 1:

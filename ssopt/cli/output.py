@@ -103,7 +103,7 @@ def neat(table: "pd.DataFrame", formats: Mapping[str, str]) -> str:
 
 def deliver(table: "pd.DataFrame", path: Path | None, formats: Mapping[str, str]) -> None:
     """At full precision to a file or a pipe; rounded and aligned on a terminal."""
-    from ssopt.io.results import write_table
+    from ssopt.io.tables.write import write_table
 
     if path is not None:
         write_table(table, target(path))

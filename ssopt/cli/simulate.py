@@ -37,7 +37,7 @@ def simulate(
     import pandas as pd
 
     import ssopt
-    from ssopt.io.results import write_table
+    from ssopt.io.tables.write import write_table
 
     given.check_paths([output, truth], None, [case])
     net = ssopt.load_case(case)

@@ -13,9 +13,9 @@ from ssopt.diagnostics.placement import pmus_to_see
 from ssopt.errors import InputError, UnobservableError, either, listing
 from ssopt.linalg import rank
 from ssopt.linalg.augmented import NULL_ENTRY, null_vectors
+from ssopt.models.balanced.pmu import PMUModel
 from ssopt.models.base import GridModel, Model, check_model
 from ssopt.models.meters import Meters, branch_ends, branch_meters
-from ssopt.models.pmu import PMUModel
 
 
 def observability(model: Model, z: Any = None) -> "Observability":
@@ -67,7 +67,7 @@ class Observability:
         if not isinstance(model, GridModel):
             return []
         net = model.net
-        f, t = (end[net._closed] for end in net._ends)
+        f, t = (end[net.closed] for end in net.end_positions)
         known = np.ones(len(f), bool)
         if not self.observable:
             N, scaling = null_vectors(self._A)
@@ -79,7 +79,7 @@ class Observability:
                 known &= np.abs(moves[f] - moves[t]).max(axis=1) <= NULL_ENTRY * (unit[f] + unit[t])
         graph = sp.csr_array((np.ones(known.sum()), (f[known], t[known])), (net.n_buses,) * 2)
         label = connected_components(graph, directed=False)[1]
-        shown = net._reported[net._reported >= 0]
+        shown = net.reported_buses[net.reported_buses >= 0]
         alone = (np.bincount(label)[label] == 1)[shown] & shown.index.isin(self.unobservable_buses)
         groups = shown.index[~alone].groupby(label[shown[~alone]]).values()
         return sorted((sorted(group.tolist()) for group in groups), key=lambda g: (-len(g), g))
@@ -163,7 +163,7 @@ class Observability:
 def _candidates(model: GridModel) -> Meters:
     """Meters to choose from. An angle meter is offered only where it changes no reference."""
     net, kinds = model.net, set(model.state_types.tolist())
-    real = ~net._auxiliary
+    real = ~net.auxiliary
     if isinstance(model, PMUModel):
         return Meters("v_re", net.bus_numbers[real], 0.005) + Meters(
             "v_im", net.bus_numbers[real], 0.005
@@ -174,13 +174,13 @@ def _candidates(model: GridModel) -> Meters:
     meters = branch_meters(ends, "p", 0.008)
     if "vm" in kinds:
         meters += branch_meters(ends, "q", 0.008) + Meters("vm", net.bus_numbers[real], 0.004)
-    return meters + Meters("va", net.bus_numbers[net._references[model._synchronised]], 0.005)
+    return meters + Meters("va", net.bus_numbers[net.references[model._synchronised]], 0.005)
 
 
 def _buses(model: Model, free: Mask) -> list[int]:
     if not isinstance(model, GridModel):
         return []
-    shown = model.net._reported
+    shown = model.net.reported_buses
     positions: Ints = model._state_positions[free]
     return sorted(shown.index[shown.isin(positions)].tolist())
 

@@ -35,7 +35,7 @@ def place_pmus(
     """
     check_network(net)
     n = net.n_buses
-    lower, upper = np.zeros(n), 1.0 - net._live["auxiliary"].to_numpy()
+    lower, upper = np.zeros(n), 1.0 - net.live_buses["auxiliary"].to_numpy()
     lower[net.positions(list(required))] = 1
     upper[net.positions(list(forbidden))] = 0
     if (lower > upper).any():
@@ -57,7 +57,7 @@ def place_pmus(
 
 def pmus_to_see(net: Network, positions: Ints) -> list[int]:
     """The buses of a few PMUs that see these positions. An auxiliary bus follows from the rest."""
-    real = ~net._live["auxiliary"].to_numpy()
+    real = ~net.live_buses["auxiliary"].to_numpy()
     sees = _sight(net)[positions[real[positions]]]
     rows, options = LinearConstraint(sees, lb=1), {"time_limit": 10.0, "mip_rel_gap": 0.01}
     ones = np.ones(net.n_buses)
@@ -68,7 +68,7 @@ def pmus_to_see(net: Network, positions: Ints) -> list[int]:
 
 def _sight(net: Network) -> Sparse:
     """Which buses a PMU at each bus sees: its own and its neighbours."""
-    return (net._graph + sp.eye_array(net.n_buses)).sign().tocsr()
+    return (net.graph + sp.eye_array(net.n_buses)).sign().tocsr()
 
 
 class _Cover:
@@ -82,7 +82,7 @@ class _Cover:
         self.net, self.depth = net, depth
         self.sees = _sight(net)
         self.equations = self.sees[zero].tocsc()
-        Y = net._admittances.bus[zero]
+        Y = net.admittance.bus[zero]
         self.kirchhoff = sp.block_array([[Y.real, -Y.imag], [Y.imag, Y.real]], format="csc")
         alone = np.flatnonzero(np.diff(self.equations.indptr) == 0)
         self.sets: list[Ints] = list(alone[:, None])

@@ -11,19 +11,19 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest
 from ssopt.changes import snapshot, unchanged
+from ssopt.diagnostics.mirrors import Mirror, MirrorSearch, confirmed
 from ssopt.diagnostics.observability import Observability, unobservable_error
+from ssopt.dynamics.rotation import Rotation
 from ssopt.errors import InputError, SolverError
 from ssopt.estimators import verdicts
 from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.fit import Fit
-from ssopt.estimators.minimiser import Minimiser, Opening
-from ssopt.estimators.mirrors import Mirror, MirrorSearch, confirmed
 from ssopt.estimators.options import Assignments, choice, default_solver, state_limits
 from ssopt.estimators.result import Result, run_frames
-from ssopt.estimators.rotation import Rotation
-from ssopt.estimators.starts import Starts, is_sound
-from ssopt.estimators.window import Assembler, Frame, Window
+from ssopt.fitting.fit import Fit
+from ssopt.fitting.minimiser import Minimiser, Opening
+from ssopt.fitting.starts import Starts, is_sound
+from ssopt.fitting.window import Assembler, Frame, Window
 from ssopt.formulation.losses import Loss, Quadratic, check_loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import RankError

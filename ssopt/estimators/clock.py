@@ -22,7 +22,7 @@ class Clock:
             return np.ones(len(data.z))
         steps, used = np.diff(data.elapsed), 0.0
         if self._anchor is not None:
-            steps = np.r_[data._origin + data.elapsed[0] - self._anchor[0], steps]
+            steps = np.r_[data.epoch + data.elapsed[0] - self._anchor[0], steps]
             used = now - self._anchor[1]
         if not (steps > 0).all():
             resumed = ", also from the run that this one resumes" * (self._anchor is not None)
@@ -43,5 +43,5 @@ class Clock:
         whole = np.round(gaps)
         gaps = np.where((np.abs(gaps - whole) < 0.1) & (whole > 0), whole, gaps)
         self._interval = interval
-        self._anchor = data._origin + data.elapsed[-1], float(np.cumsum(np.r_[now, gaps])[-1])
+        self._anchor = data.epoch + data.elapsed[-1], float(np.cumsum(np.r_[now, gaps])[-1])
         return gaps

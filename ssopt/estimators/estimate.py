@@ -12,14 +12,14 @@ import scipy.sparse as sp
 from ssopt.arrays import Floats, Mask
 from ssopt.diagnostics.residuals import ChiSquare, chi_square
 from ssopt.errors import InputError, SsoptError
-from ssopt.estimators import uncertainty
-from ssopt.estimators.fit import Fit
+from ssopt.fitting import uncertainty
+from ssopt.fitting.fit import Fit
 from ssopt.formulation.losses import Quadratic
-from ssopt.models import flows as powers
+from ssopt.models.balanced import flows as powers
 from ssopt.models.base import GridModel, Model, grid_model
 
 if TYPE_CHECKING:
-    from ssopt.estimators.bad_data import Action
+    from ssopt.diagnostics.bad_data import Action
     from ssopt.solvers.handover import Relay
 
 SUSPECT_COLUMNS = (
@@ -147,7 +147,7 @@ class Estimate:
         model = grid_model(self.model)
         rows = uncertainty.polar_derivatives(model, self._x)
         vm, va = uncertainty.deviations(self._fit, rows).reshape(2, -1)
-        table = model.net._bus_table(vm_std=vm, va_std=np.degrees(va))
+        table = model.net.bus_table(vm_std=vm, va_std=np.degrees(va))
         return table.mask(self.voltages.isna().to_numpy())
 
     def _error_bars_if_known(self) -> pd.DataFrame | None:

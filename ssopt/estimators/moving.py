@@ -8,20 +8,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, compact
+from ssopt.diagnostics.mirrors import EQUAL, Mirror
 from ssopt.diagnostics.observability import unobservable_error
+from ssopt.dynamics.arrival import Arrival, ExactArrival, SparseArrival
+from ssopt.dynamics.process import DENSE_AT_MOST, Process, whitener
+from ssopt.dynamics.rotation import Rotation
 from ssopt.errors import InputError, SolverError, either
 from ssopt.estimators import watchdog
-from ssopt.estimators.arrival import Arrival, ExactArrival, SparseArrival
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.fit import Fit
-from ssopt.estimators.mirrors import EQUAL, Mirror
 from ssopt.estimators.options import Options, choice, given_state
-from ssopt.estimators.process import DENSE_AT_MOST, Process, whitener
 from ssopt.estimators.result import Result
-from ssopt.estimators.rotation import Rotation
-from ssopt.estimators.window import Frame, Window
+from ssopt.fitting.fit import Fit
+from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Hampel, Loss, Quadratic
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import free_columns

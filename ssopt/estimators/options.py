@@ -115,11 +115,11 @@ def given_state(model: Model, value: Any, name: str) -> Floats:
         if not {"vm", "va"} <= set(value.columns):
             raise InputError(f"{name}, as a table, needs the columns vm and va.")
         own = value[["vm", "va"]].reindex(model.net.bus_numbers)
-        hidden = model.net._auxiliary
+        hidden = model.net.auxiliary
         V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
         if (lost := np.isnan(V) & ~hidden).any():
             raise InputError(f"{name} has no voltage for bus {model.net.bus_numbers[lost][0]}.")
-        return model.state(model.net._admittances.completed(V, hidden))
+        return model.state(model.net.admittance.completed(V, hidden))
     state = model._as_state(value, name)
     require(np.isfinite(state), state, name, "finite")
     return state

@@ -14,8 +14,8 @@ from ssopt.arrays import Floats, Mask
 from ssopt.errors import InputError, SolverError, UnobservableError, either, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
 from ssopt.formulation.losses import Quadratic
+from ssopt.models.balanced.flows import flows
 from ssopt.models.base import GridModel, Model, grid_model
-from ssopt.models.flows import flows
 from ssopt.models.measurements import Measurements
 from ssopt.progress import tracked
 
@@ -120,7 +120,7 @@ class Result:
         """
         model, extra = self.model, ["std"]
         if isinstance(model, GridModel):
-            shown, extra = model.net._reported, ["vm_std", "va_std"]
+            shown, extra = model.net.reported_buses, ["vm_std", "va_std"]
             polar = np.full((len(self.x), 2, model.net.n_buses + 1), np.nan)
             for k in self._evidence:
                 polar[k, :, :-1] = model._polar_voltages(self.x[k])
@@ -156,7 +156,7 @@ def run_frames(
     if not isinstance(data, Measurements):
         data = Measurements(None, model._in_order(data))
     elif data.meters is not None and model.meters is not None:
-        model.meters._require_same(data.meters)
+        model.meters.require_same(data.meters)
     z = data.z
     if z.ndim != 2 or z.shape[1] != model.n_meters:
         raise InputError(
@@ -168,7 +168,7 @@ def run_frames(
     x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
     result = Result(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
     if error_bars:
-        shape = (model.n_states, 1) if model.net is None else (len(model.net._reported), 2)
+        shape = (model.n_states, 1) if model.net is None else (len(model.net.reported_buses), 2)
         result._error_bars = np.full((frames, *shape), np.nan)
 
     gaps = estimator._clock.gaps(data, estimator._time).tolist()

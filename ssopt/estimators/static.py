@@ -6,16 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, as_positive, as_vector, compact
+from ssopt.diagnostics import misfit
+from ssopt.diagnostics.bad_data import Cleaner
 from ssopt.diagnostics.leverage import leverage_weights
 from ssopt.diagnostics.observability import Observability
+from ssopt.dynamics.rotation import Rotation
 from ssopt.errors import SolverError
-from ssopt.estimators import misfit
-from ssopt.estimators.bad_data import Cleaner
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.options import Options, choice
-from ssopt.estimators.rotation import Rotation
-from ssopt.estimators.window import Frame, Window
+from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Absolute, Huber, Loss, Quadratic
 from ssopt.formulation.program import Constraints
 from ssopt.linalg.factor import RankError

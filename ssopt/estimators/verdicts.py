@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ssopt.arrays import Floats, Mask
+from ssopt.diagnostics import misfit
+from ssopt.diagnostics.mirrors import Mirror
 from ssopt.errors import either, listing, notice
-from ssopt.estimators import misfit
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.mirrors import Mirror
 from ssopt.models.base import PLAUSIBLE, GridModel, Model, grid_model, plausible
 from ssopt.solvers.handover import Relay
 
@@ -53,7 +53,7 @@ def _implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
     if (vm := model._implausible(x)) is None:
         return None
     assert isinstance(model, GridModel)
-    vm[model.net._auxiliary] = 1
+    vm[model.net.auxiliary] = 1
     if free is not None:
         vm[model._state_positions[free & (model.state_types != "va")]] = 1
     return None if plausible(vm) else vm

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ssopt.arrays import Floats
-from ssopt.estimators.window import Frame
+from ssopt.fitting.window import Frame
 from ssopt.formulation.losses import Huber
 
 FRAMES = 3

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from ssopt.errors import listing
-from ssopt.experiments import formats
-from ssopt.experiments.sheets import Report
+from ssopt.experiments.reports import formats
+from ssopt.experiments.reports.tables import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)

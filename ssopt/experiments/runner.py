@@ -38,7 +38,7 @@ def run_experiment(
     Runs that the folder already holds are kept, so the same call resumes, and more seeds extend.
     A spec that names "file.py:name" or "module:name" runs that code.
     """
-    from ssopt.experiments.conduct import conduct
+    from ssopt.experiments.running.conduct import conduct
 
     spec = Experiment.load(experiment)
     folder = Path("results", spec.name) if out is None else _folder(out, "out")
@@ -69,7 +69,7 @@ def verify_experiment(
     `seeds` limits the check to the first few. Nothing is written, but any estimator that the
     folder's spec names as "file.py:name" or "module:name" is run.
     """
-    from ssopt.experiments.verification import verify
+    from ssopt.experiments.running.verification import verify
 
     seeds = None if seeds is None else as_count(seeds, "seeds")
     tolerance = as_positive(tolerance, "tolerance")

@@ -18,8 +18,8 @@ from pydantic import (
 )
 
 from ssopt.errors import InputError, listing, unknown
-from ssopt.experiments.events import GrossError, Outage, Shift
-from ssopt.experiments.schema import (
+from ssopt.io.files import BUNDLED
+from ssopt.schema import (
     Count,
     Finite,
     Index,
@@ -29,7 +29,7 @@ from ssopt.experiments.schema import (
     plain_data,
     to_toml,
 )
-from ssopt.io.files import BUNDLED
+from ssopt.simulation.events import GrossError, Outage, Shift
 
 OVERVIEW = "overview"  # the figure that every report has
 

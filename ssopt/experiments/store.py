@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssopt.errors import InputError, listing
-from ssopt.experiments.plan import Key, Plan
 from ssopt.experiments.provenance import changes, versions
+from ssopt.experiments.running.plan import Key, Plan
 from ssopt.io.files import BUNDLED, atomic
 
 FORMAT_VERSION = 1

@@ -68,7 +68,7 @@ class Network:
     @cached_property
     def bus_numbers(self) -> Ints:
         """The buses that are not isolated, in the order that states and matrices use."""
-        return self._live.index.to_numpy()
+        return self.live_buses.index.to_numpy()
 
     @property
     def n_buses(self) -> int:
@@ -77,110 +77,110 @@ class Network:
     def positions(self, buses: Any) -> Ints:
         """Where each of these bus numbers stands in `bus_numbers`."""
         numbers = pd.Index(np.atleast_1d(np.asarray(buses)))
-        found = self._position.index.get_indexer(numbers)
+        found = self.position.index.get_indexer(numbers)
         if (found < 0).any():
             raise InputError(f"{self.name} has no bus {listing(numbers[found < 0].unique())}.")
-        result = self._position.to_numpy()[found]
+        result = self.position.to_numpy()[found]
         if (result < 0).any():
             raise InputError(f"Bus {listing(numbers[result < 0].unique())} is isolated.")
         return result
 
     @cached_property
-    def _live(self) -> pd.DataFrame:
+    def live_buses(self) -> pd.DataFrame:
         return self._buses[self._buses["type"] != "isolated"]
 
     @cached_property
-    def _position(self) -> pd.Series:
+    def position(self) -> pd.Series:
         """The position of every bus number and alias; -1 for an isolated bus."""
-        own = pd.Series(self._live.index.get_indexer(self._buses.index), self._buses.index)
+        own = pd.Series(self.live_buses.index.get_indexer(self._buses.index), self._buses.index)
         if not self.aliases:
             return own
         fused = pd.Series(own.loc[list(self.aliases.values())].to_numpy(), list(self.aliases))
         return pd.concat([own, fused]).sort_index()
 
     @cached_property
-    def _ends(self) -> tuple[Ints, Ints]:
+    def end_positions(self) -> tuple[Ints, Ints]:
         """Each branch's from and to position."""
-        f, t = (self._position.loc[self._branches[end]] for end in ("from_bus", "to_bus"))
+        f, t = (self.position.loc[self._branches[end]] for end in ("from_bus", "to_bus"))
         return f.to_numpy(), t.to_numpy()
 
     @cached_property
-    def _closed(self) -> Mask:
+    def closed(self) -> Mask:
         """Which branches carry current."""
-        f, t = self._ends
+        f, t = self.end_positions
         return self._branches["in_service"].to_numpy() & (f >= 0) & (t >= 0)
 
     @cached_property
-    def _circuits(self) -> tuple[Ints, Ints]:
+    def circuits(self) -> tuple[Ints, Ints]:
         """Each branch's number among all between its buses, and how many of them are closed."""
-        f, t = self._ends
+        f, t = self.end_positions
         pair = np.minimum(f, t) * (self.n_buses + 1) + np.maximum(f, t)
-        groups = pd.Series(self._closed).groupby(pair)
+        groups = pd.Series(self.closed).groupby(pair)
         return groups.cumcount().to_numpy() + 1, groups.transform("sum").to_numpy()
 
     @cached_property
-    def _running(self) -> pd.DataFrame:
+    def running_generators(self) -> pd.DataFrame:
         """The generators that produce, with their bus's position."""
-        table = self._generators.assign(at=self._position.loc[self._generators["bus"]].to_numpy())
+        table = self._generators.assign(at=self.position.loc[self._generators["bus"]].to_numpy())
         return table[table["in_service"] & (table["at"] >= 0)]
 
     @cached_property
-    def _admittances(self) -> Admittances:
-        shunts = (self._live["gs"] + 1j * self._live["bs"]).to_numpy()
-        return admittances(self._branches, self._ends, self._closed, shunts)
+    def admittance(self) -> Admittances:
+        shunts = (self.live_buses["gs"] + 1j * self.live_buses["bs"]).to_numpy()
+        return admittances(self._branches, self.end_positions, self.closed, shunts)
 
     @cached_property
-    def _graph(self) -> sp.csr_array:
+    def graph(self) -> sp.csr_array:
         """The symmetric adjacency matrix of the closed branches."""
-        f, t = (end[self._closed] for end in self._ends)
+        f, t = (end[self.closed] for end in self.end_positions)
         shape = (self.n_buses, self.n_buses)
         return compact(sp.csr_array((np.ones(2 * len(f)), (np.r_[f, t], np.r_[t, f])), shape=shape))
 
     @cached_property
-    def _island(self) -> Ints:
+    def island(self) -> Ints:
         """The island that each bus is in."""
-        return connected_components(self._graph, directed=False)[1]
+        return connected_components(self.graph, directed=False)[1]
 
     @cached_property
     def _generating(self) -> Mask:
-        return np.bincount(self._running["at"], minlength=self.n_buses) > 0
+        return np.bincount(self.running_generators["at"], minlength=self.n_buses) > 0
 
     @cached_property
-    def _references(self) -> Ints:
+    def references(self) -> Ints:
         """Each island's reference bus: the case's, else its first PV bus, else its first bus."""
-        kind = self._live["type"].to_numpy()
+        kind = self.live_buses["type"].to_numpy()
         rank = np.where(kind == "ref", 0, np.where((kind == "pv") & self._generating, 1, 2))
-        order = np.lexsort((rank, self._island))
-        return order[np.unique(self._island[order], return_index=True)[1]]
+        order = np.lexsort((rank, self.island))
+        return order[np.unique(self.island[order], return_index=True)[1]]
 
     @cached_property
-    def _case_angles(self) -> Floats:
-        return np.radians(self._live["va"].to_numpy())
+    def case_angles(self) -> Floats:
+        return np.radians(self.live_buses["va"].to_numpy())
 
     @cached_property
     def zero_injection_buses(self) -> list[int]:
         """Buses with no load and no running generator. A shunt belongs to the network."""
-        live = self._live
+        live = self.live_buses
         idle = (live["pd"] == 0) & (live["qd"] == 0) & (live["type"] != "ref") & ~self._generating
         return live.index[idle].tolist()
 
     @cached_property
-    def _auxiliary(self) -> Mask:
-        return self._live["auxiliary"].to_numpy()
+    def auxiliary(self) -> Mask:
+        return self.live_buses["auxiliary"].to_numpy()
 
     @cached_property
-    def _reported(self) -> pd.Series:
+    def reported_buses(self) -> pd.Series:
         """The position of each bus that results show."""
-        return self._position.drop(self._buses.index[self._buses["auxiliary"]]).rename_axis("bus")
+        return self.position.drop(self._buses.index[self._buses["auxiliary"]]).rename_axis("bus")
 
-    def _bus_table(self, **columns: Floats) -> pd.DataFrame:
+    def bus_table(self, **columns: Floats) -> pd.DataFrame:
         """Values by position, under the user's bus numbers. Isolated buses get NaN."""
-        at = self._reported.to_numpy()
+        at = self.reported_buses.to_numpy()
         data = {name: np.append(values, np.nan)[at] for name, values in columns.items()}
-        return pd.DataFrame(data, index=self._reported.index)
+        return pd.DataFrame(data, index=self.reported_buses.index)
 
     def _voltage_table(self, V: Complexes) -> pd.DataFrame:
-        return self._bus_table(vm=np.abs(V), va=np.degrees(np.angle(V)))
+        return self.bus_table(vm=np.abs(V), va=np.degrees(np.angle(V)))
 
     def _validate(self) -> None:
         buses, branches = self._buses, self._branches
@@ -191,7 +191,7 @@ class Network:
             raise InputError(f"Bus numbers cannot be negative: {listing(numbers[numbers < 0])}.")
         for kind in set(buses["type"]) - set(tables.BUS_TYPES):
             raise unknown("bus type", kind, tables.BUS_TYPES)
-        if not len(self._live):
+        if not len(self.live_buses):
             raise InputError(f"{self.name} has no bus in service.")
         for what, column, known in (
             ("Branch", branches["from_bus"], numbers),
@@ -209,14 +209,14 @@ class Network:
             ((branches["r"] == 0) & (branches["x"] == 0), "has zero impedance"),
             (branches["ratio"] <= 0, "has a ratio that is not positive (a line's is 1)"),
         ):
-            rows = np.flatnonzero(bad & self._closed)
+            rows = np.flatnonzero(bad & self.closed)
             if len(rows):
                 raise InputError(f"Branch {listing(rows + 1)} {fault}.")
 
     def __repr__(self) -> str:
         return (
-            f"<Network {self.name}: {len(self._reported)} buses, {len(self._branches)} branches, "
-            f"{len(self._generators)} generators, base {self.base_mva:g} MVA>"
+            f"<Network {self.name}: {len(self.reported_buses)} buses, {len(self._branches)} "
+            f"branches, {len(self._generators)} generators, base {self.base_mva:g} MVA>"
         )
 
 

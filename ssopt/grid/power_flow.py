@@ -26,14 +26,14 @@ def solve_voltages(
     net: Network, scale: float | Floats = 1.0, start: Complexes | None = None
 ) -> Complexes:
     """Bus voltage phasors, with the loads and active generation of each bus times `scale`."""
-    buses, running = net._live, net._running
+    buses, running = net.live_buses, net.running_generators
     at = running["at"].to_numpy()
     pg, qg = (np.bincount(at, running[name], net.n_buses) for name in ("pg", "qg"))
     power = scale * (pg - buses["pd"] - 1j * buses["qd"]).to_numpy() + 1j * qg
 
     kind = buses["type"].to_numpy()
     slack = (kind == "ref") & net._generating
-    unfed = net._references[np.bincount(net._island, slack)[net._island[net._references]] == 0]
+    unfed = net.references[np.bincount(net.island, slack)[net.island[net.references]] == 0]
     slack[unfed] = True
     held = slack | ((kind == "pv") & net._generating)
     _require_sources(net, unfed[(kind[unfed] != "ref") & ~net._generating[unfed]], power)
@@ -41,7 +41,7 @@ def solve_voltages(
     setpoint = buses["vm"].to_numpy().copy()
     setpoint[at] = running["vg"]
     guess = buses["vm"].to_numpy() if start is None else np.abs(start)
-    va = net._case_angles if start is None else np.angle(start)
+    va = net.case_angles if start is None else np.angle(start)
     best = None
     # From flat angles, or ones that ignore a large phase shift, Newton can find a false solution.
     if np.ptp(va) > 0 and (np.cos(incidence(net) @ va - phase_shifts(net)) > 0.5).all():
@@ -51,7 +51,7 @@ def solve_voltages(
     # Across a stiff transformer, level voltages would drive a huge current.
     for follow_taps in (False, True):
         if best is None or np.abs(best).min() < _COLLAPSED:
-            level = setpoint[net._references][net._island]
+            level = setpoint[net.references][net.island]
             va = linear_angles(net, power.real - buses["gs"].to_numpy(), slack)
             vm = np.where(held, setpoint, level * no_load_magnitudes(net) if follow_taps else 1.0)
             try:
@@ -71,7 +71,7 @@ def solve_voltages(
 
 
 def _require_sources(net: Network, sourceless: np.ndarray, power: Complexes) -> None:
-    loaded = np.isin(net._island, net._island[sourceless]) & (power != 0)
+    loaded = np.isin(net.island, net.island[sourceless]) & (power != 0)
     if loaded.any():
         raise SolverError(
             f"Bus {listing(net.bus_numbers[loaded])} has load, but no path to a reference bus "
@@ -82,19 +82,19 @@ def _require_sources(net: Network, sourceless: np.ndarray, power: Complexes) -> 
 def linear_angles(net: Network, power: Floats, slack: Mask) -> Floats:
     A, b = incidence(net), stiffness(net)
     B = (A.T @ sp.diags_array(b) @ A).tocsr()
-    va = np.where(slack, net._case_angles, 0.0)
+    va = np.where(slack, net.case_angles, 0.0)
     rhs = power + A.T @ (b * phase_shifts(net)) - B @ va
     try:
         va[~slack] = splu(B[~slack][:, ~slack].tocsc()).solve(rhs[~slack])
     except RuntimeError:
-        va = net._case_angles.copy()
+        va = net.case_angles.copy()
     return va
 
 
 def _newton(
     net: Network, power: Complexes, vm: Floats, va: Floats, slack: Mask, held: Mask
 ) -> Complexes:
-    Y, n = net._admittances.bus, net.n_buses
+    Y, n = net.admittance.bus, net.n_buses
     free = np.flatnonzero(np.r_[~slack, ~held])
     # A stiff branch sets a floor under the mismatch that rounding allows.
     tolerance = np.tile(1e-11 + 1e-14 * abs(Y).sum(axis=1), 2)[free]

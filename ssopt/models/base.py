@@ -27,9 +27,9 @@ from ssopt.changes import snapshot, unchanged
 from ssopt.errors import InputError
 from ssopt.grid.angles import no_load_angles
 from ssopt.grid.network import Network
+from ssopt.models.balanced.phasors import Phasors
+from ssopt.models.balanced.placing import place
 from ssopt.models.meters import Meters
-from ssopt.models.phasors import Phasors
-from ssopt.models.placing import place
 
 _SMALL = 600  # states
 _STRUCTURE = ("net", "meters")
@@ -180,7 +180,7 @@ class Model(ABC):
         return ones
 
     def _label(self, meter: int) -> str:
-        return f"row {meter}" if self.meters is None else self.meters._label(meter)
+        return f"row {meter}" if self.meters is None else self.meters.label(meter)
 
     def _in_order(self, z: Any) -> Any:
         """Readings that pandas labels with the meters' labels, in the meters' order."""
@@ -264,7 +264,7 @@ class GridModel(Model):
     def voltages(self, x: Floats) -> pd.DataFrame:
         """`vm` in per unit and `va` in degrees, by bus number."""
         vm, va = self._polar_voltages(self._as_state(x))
-        return self.net._bus_table(vm=vm, va=va)
+        return self.net.bus_table(vm=vm, va=va)
 
     def _polar_voltages(self, x: Floats) -> tuple[Floats, Floats]:
         """Magnitudes and degrees. An unknown (NaN) angle leaves a known magnitude alone."""
@@ -275,14 +275,14 @@ class GridModel(Model):
         return np.abs(V), va
 
     def flat_state(self) -> Floats:
-        angles = self.net._case_angles[self.net._references][self.net._island]
+        angles = self.net.case_angles[self.net.references][self.net.island]
         return self.state(np.exp(1j * angles))
 
     def _generic_state(self, spread: float = 1e-3) -> Floats:
         # At a flat state no current flows, and a current's magnitude has no derivative.
-        angles = self.net._case_angles[self.net._references][self.net._island]
+        angles = self.net.case_angles[self.net.references][self.net.island]
         ripple = spread * np.random.default_rng(0).standard_normal((2, self.net.n_buses))
-        ripple[1, self.net._references] = 0
+        ripple[1, self.net.references] = 0
         return self.state(np.exp(ripple[0] + 1j * (angles + no_load_angles(self.net) + ripple[1])))
 
     @cached_property
@@ -293,17 +293,17 @@ class GridModel(Model):
     def _synchronised(self) -> Ints:
         """The islands whose angle some meter reads."""
         reads = self.meters.of_type("va", "ia", "v_re", "v_im", "i_re", "i_im")
-        return np.unique(self.net._island[self._places.bus[reads]])
+        return np.unique(self.net.island[self._places.bus[reads]])
 
     @cached_property
     def _free_angles(self) -> Ints:
         """All buses but the references of the islands whose angle no meter reads."""
-        fixed = np.delete(self.net._references, self._synchronised)
+        fixed = np.delete(self.net.references, self._synchronised)
         return np.delete(np.arange(self.net.n_buses), fixed)
 
     def _rotate(self, x: Floats, angle: float) -> Floats:
         """The state with every synchronised phasor turned by `angle`."""
-        turning = np.isin(self.net._island[self._state_positions], self._synchronised)
+        turning = np.isin(self.net.island[self._state_positions], self._synchronised)
         return x + angle * (turning & (self.state_types == "va"))
 
 
@@ -313,7 +313,7 @@ def zero_injection_positions(net: Network, buses: bool | Iterable[int]) -> Ints:
         buses = net.zero_injection_buses if buses else []
     elif isinstance(buses, str) or not isinstance(buses, Iterable):
         raise InputError("zero_injection must be True, False or a list of bus numbers.")
-    return np.union1d(net.positions(list(buses)), np.flatnonzero(net._auxiliary))
+    return np.union1d(net.positions(list(buses)), np.flatnonzero(net.auxiliary))
 
 
 def check_model(model: object) -> None:

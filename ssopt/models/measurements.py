@@ -27,7 +27,7 @@ class Measurements:
     time: pd.Index | None = None
     elapsed: Floats | None = None
     x: Floats | None = None
-    _origin: float = field(default=0.0, kw_only=True)  # when `elapsed` is zero, in seconds
+    epoch: float = field(default=0.0, kw_only=True)  # when `elapsed` is zero, in seconds
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -42,7 +42,7 @@ class Measurements:
             )
             if self.elapsed is None and len(time) and time.dtype.kind in "mM":
                 keep("elapsed", (time - time[0]).total_seconds())
-                keep("_origin", time[0].value / 1e9)
+                keep("epoch", time[0].value / 1e9)
             elif self.elapsed is None and time.dtype.kind in "iuf":
                 keep("elapsed", time)
         if self.elapsed is not None:

@@ -63,9 +63,9 @@ class Meters:
         self._codes = np.select([self.type == kind for kind in TYPES], range(len(TYPES)), -1)
         for kind in self.type[self._codes < 0][:1]:
             raise unknown("meter type", str(kind), TYPES)
-        self._forbid(~((self.sigma > 0) & np.isfinite(self.sigma)), "sigma must be positive")
-        self._forbid((self.circuit > 0) & (self.to_bus == AT_BUS), "a circuit needs a to_bus")
-        self._forbid(self.circuit < 0, "circuits count from 1")
+        self.forbid(~((self.sigma > 0) & np.isfinite(self.sigma)), "sigma must be positive")
+        self.forbid((self.circuit > 0) & (self.to_bus == AT_BUS), "a circuit needs a to_bus")
+        self.forbid(self.circuit < 0, "circuits count from 1")
 
     def of_type(self, *types: str) -> Mask:
         """Which meters are of one of these types."""
@@ -77,9 +77,9 @@ class Meters:
     @cached_property
     def labels(self) -> list[str]:
         """Each meter's name or, lacking one, its type and place."""
-        return [self._label(i) for i in range(len(self))]
+        return [self.label(i) for i in range(len(self))]
 
-    def _label(self, i: int) -> str:
+    def label(self, i: int) -> str:
         far = "" if self.to_bus[i] == AT_BUS else f"-{self.to_bus[i]}"
         circuit = f"/{self.circuit[i]}" if self.circuit[i] else ""
         return str(self.name[i] or f"{self.type[i]} {self.bus[i]}{far}{circuit}")
@@ -87,17 +87,17 @@ class Meters:
     def _describe(self, which: Mask | Ints) -> str:
         rows = np.flatnonzero(which) if which.dtype == bool else which
         rest = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-        return ", ".join(f"{i} ({self._label(i)})" for i in rows[:5]) + rest
+        return ", ".join(f"{i} ({self.label(i)})" for i in rows[:5]) + rest
 
-    def _forbid(self, bad: Mask, rule: str) -> None:
+    def forbid(self, bad: Mask, rule: str) -> None:
         if bad.any():
             raise InputError(f"Meter {self._describe(bad)}: {rule}.")
 
-    def _require_same(self, other: "Meters") -> None:
+    def require_same(self, other: "Meters") -> None:
         """Raise unless the columns of data from `other` mean what these meters do."""
         if other is not self and len(other) == len(self):
             differs = (self.type != other.type) | (self.bus != other.bus)
-            self._forbid(
+            self.forbid(
                 differs | (self.to_bus != other.to_bus),
                 "the data has another meter in that column; build the model from data.meters",
             )
@@ -162,17 +162,17 @@ def branch_ends(net: Network) -> pd.DataFrame:
     counts those in service.
     """
     check_network(net)
-    f, t = net._ends
-    ends = net._branches["from_bus"].to_numpy(), net._branches["to_bus"].to_numpy()
+    f, t = net.end_positions
+    ends = net.branches["from_bus"].to_numpy(), net.branches["to_bus"].to_numpy()
     return pd.DataFrame(
         {
             "bus": np.concatenate(ends),
             "to_bus": np.concatenate(ends[::-1]),
             "near": np.r_[f, t],
             "far": np.r_[t, f],
-            "circuit": np.tile(net._circuits[0], 2),
-            "parallel": np.tile(net._circuits[1], 2),
-            "closed": np.tile(net._closed, 2),
+            "circuit": np.tile(net.circuits[0], 2),
+            "parallel": np.tile(net.circuits[1], 2),
+            "closed": np.tile(net.closed, 2),
         }
     )
 
@@ -186,7 +186,7 @@ def branch_meters(ends: pd.DataFrame, type: str, sigma: float | Floats) -> Meter
 
 
 def _real_buses(net: Network) -> Ints:
-    return net.bus_numbers[~net._live["auxiliary"].to_numpy()]
+    return net.bus_numbers[~net.live_buses["auxiliary"].to_numpy()]
 
 
 def pmu_meters(

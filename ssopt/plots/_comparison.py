@@ -13,7 +13,7 @@ from ssopt.plots.style import BLUE, COLOURS, new_figure, plain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ssopt.experiments.comparison import Comparison
+    from ssopt.solvers.comparison import Comparison
 
 
 def solvers(comparisons: "Comparison | Iterable[Comparison]") -> "Figure":

@@ -26,7 +26,7 @@ def network(net: Network, pmus: Iterable[int] = (), unobservable: Iterable[int] 
     n, xy = net.n_buses, _layout(net)
     measured, lost = (np.isin(np.arange(n), net.positions(list(b))) for b in (pmus, unobservable))
     figure, ax = new_figure(size=(6.4, 4.6) if n <= 60 else (8.0, 6.0))
-    ends = np.stack([xy[end[net._closed]] for end in net._ends], axis=1)
+    ends = np.stack([xy[end[net.closed]] for end in net.end_positions], axis=1)
     ax.add_collection(
         LineCollection(list(ends), colors="0.6", linewidths=min(1, 15 / n**0.5), zorder=1)
     )
@@ -54,9 +54,9 @@ def network(net: Network, pmus: Iterable[int] = (), unobservable: Iterable[int] 
 
 def _layout(net: Network) -> Floats:
     """Islands are tied to the largest by their references, only to be placed beside it."""
-    roots, n = net._references, net.n_buses
-    hub = np.full(len(roots), roots[np.bincount(net._island).argmax()])
-    graph = net._graph.sign() + sp.csr_array((3.0 * (roots != hub), (hub, roots)), shape=(n, n))
+    roots, n = net.references, net.n_buses
+    hub = np.full(len(roots), roots[np.bincount(net.island).argmax()])
+    graph = net.graph.sign() + sp.csr_array((3.0 * (roots != hub), (hub, roots)), shape=(n, n))
     graph.eliminate_zeros()
     xy = _stress_layout(graph) if n > 2 else np.column_stack([np.arange(n), np.zeros(n)])
     xy = xy - xy.mean(axis=0)

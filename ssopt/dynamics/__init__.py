@@ -1,0 +1,1 @@
+"""How the state moves between frames, and what stands for the frames that have passed."""

@@ -1,0 +1,1 @@
+"""What is measured in each run, and its statistics over seeds."""

@@ -1,0 +1,1 @@
+"""A window's program, and the loops that minimise it."""

@@ -1,0 +1,193 @@
+"""A nonlinear model, as a sequence of linearised programs."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ssopt.arrays import Floats
+from ssopt.errors import SolverError
+from ssopt.fitting.fit import Fit, robust_weights
+from ssopt.fitting.reweighting import Lookahead, reweighted
+from ssopt.fitting.steps import (
+    FAST,
+    SHORT,
+    Damping,
+    MoveLimits,
+    Point,
+    backtrack,
+    constraint_prices,
+    extrapolation,
+)
+from ssopt.fitting.stopping import Stop
+from ssopt.fitting.window import Window
+from ssopt.formulation.losses import Huber, Loss, Quadratic
+from ssopt.formulation.program import Program
+from ssopt.linalg.factor import RankError
+from ssopt.solvers.base import Solution
+from ssopt.solvers.check import Check
+from ssopt.solvers.handover import Relay
+
+_BOLD_STEPS = 6
+_USUAL = 10  # iterations, after which each answer is checked too
+_STUCK = 0.99  # of the last step
+_NEAR = 1e-3  # a step whose square, the error of the linearisation, is within the tolerance
+
+
+class Stalled(SolverError):
+    """Gauss-Newton gave up at `x`, after the steps in `history`, with no solver at fault."""
+
+    def __init__(self, message: str, x: Floats, history: list[dict[str, float]]) -> None:
+        super().__init__(message)
+        self.x, self.history = x, history
+
+
+def gauss_newton(
+    relay: Relay,
+    window: Window,
+    loss: Loss,
+    start: Solution,
+    stop: Stop,
+    *,
+    warm: bool = False,
+    reweighting: bool = False,
+    only_a_start: bool = False,
+) -> Fit:
+    """Step until no state changes any more, halving a step that raises the cost.
+
+    With `reweighting`, each linearisation renews the weights too. A `warm` start is close
+    enough for the solver to try the factor it has.
+    """
+    point, previous = Point.at(window, loss, start), np.zeros_like(start.x)
+    history: list[dict[str, float]] = []
+    rough, careful, last, region, bold_from = warm, False, np.inf, MoveLimits(), 1
+    lookahead = Lookahead(point.program.terms[0].loss) if reweighting else None
+    failure: SolverError | None = None
+    opening, damping = point.residual, Damping()
+    for iteration in range(1, stop.limit + 1):
+        x, ahead = point.x, None if lookahead is None else lookahead(point.residual)
+        try:
+            solved = damping.added(_subproblem(window, point, ahead), x)
+            solved, solution = _attempt(relay, solved, x, region, rough)
+        except RankError:
+            if iteration == 1:
+                raise
+            why = f"In iteration {iteration}, the Jacobian lost rank."
+            raise Stalled(why, x, history) from None
+        if careful or iteration > _USUAL * (1 + reweighting):
+            try:
+                solution, failure = relay.certify(solved, solution)[0], None
+            except SolverError as error:  # which matters only if the iteration fails for it
+                failure = error
+        step, session = solution.x - x, relay.session
+        size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
+        gain = np.inf if done else _gain(solved, point, solution)
+        # Straight pieces let x be as good as the answer, however far off that is.
+        if gain <= point.indifference / 100 and point.breach(1.0) <= 1e-9:
+            solution, size, done = replace(solution, x=x), 0.0, True
+        elif not done and size > _STUCK * last:
+            # The steps are noise, or go to and fro between two corners of an all but flat optimum.
+            lost = point.rounding(constraint_prices(point.program, solution))
+            between = gain <= point.indifference + lost and size < _NEAR
+            done = between or stop.negligible(session, solved, step)
+        # Re-weighting, move limits and folds converge only linearly, and may end still creeping.
+        near = size < _NEAR
+        creeping = near if reweighting else (near or region.radius is not None) and _level(history)
+        if done or (iteration == stop.limit and creeping):
+            final, verdict = solution, Check(point.cost, np.nan, np.nan)
+            if not only_a_start:
+                final, verdict = relay.certify(solved, solution, rough)
+            mended = final.x - solution.x
+            if final is solution or not done or stop.negligible(relay.session, solved, mended):
+                history.append({"step": size, "length": 1.0, "objective": point.cost})
+                status = "optimal" if done else "iteration limit"
+                return Fit(window, point.program, solved, final, verdict, status, history, opening)
+            # Only the solver's error made the step look small.
+            solution, step, careful = final, final.x - x, True
+            size = float(np.abs(step).max())
+
+        length = np.pi / max(size, np.pi)
+        if iteration > 3 and type(loss) is Quadratic and point.program.constraints is None:
+            length *= extrapolation(step, previous)
+        point, length = backtrack(window, loss, point, solution, length)
+        if length <= SHORT:
+            careful = True
+            if iteration >= bold_from and size < np.pi:
+                point, length = _boldly(relay, window, loss, solution, point, length, reweighting)
+                bold_from = iteration if length == 1 else 2 * iteration + 2
+                region = MoveLimits() if length == 1 else region
+        if lookahead is not None and (length < 1 or iteration > stop.limit // 4):
+            lookahead.active = False
+        history.append({"step": size, "length": length, "objective": point.cost})
+        if not np.isfinite(point.cost):
+            raise Stalled("The cost is not finite.", x, history)
+        if type(solved.terms[0].loss) is not Quadratic:
+            region.update(step, length)
+        elif iteration > 2:
+            damping.update(solved, step, length)
+        rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
+        last, previous = size, step * (length == 1)
+    raise failure or Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
+
+
+def _boldly(
+    relay: Relay,
+    window: Window,
+    loss: Loss,
+    target: Solution,
+    cautious: Point,
+    length: float,
+    reweighting: bool,
+) -> tuple[Point, float]:
+    """Where a few full steps lead, if that beats the cautious point (Chamberlain et al., 1982).
+
+    Along a stiff branch, a good step raises the cost by its second-order error, which the next
+    step takes away. Halving would creep instead.
+    """
+    prices = constraint_prices(cautious.program, target)
+    with suppress(SolverError, RankError):
+        for _ in range(_BOLD_STEPS):
+            point = Point.at(window, loss, target)
+            if point.merit(prices) < cautious.merit(prices):
+                return point, 1.0
+            # These residuals are no outliers, so they keep the weights that they had.
+            program = _subproblem(window, point, cautious.residual if reweighting else None)
+            target = relay.attempt(program, point.x, alone=True)
+            if not np.abs(target.x - point.x).max() < np.pi:
+                break
+    return Point.at(window, loss, cautious.solution), length
+
+
+def _level(history: list[dict[str, float]]) -> bool:
+    """Whether the last ten iterations have gained next to nothing."""
+    return len(history) > 9 and history[-10]["objective"] < history[-1]["objective"] + 1e-3
+
+
+def _subproblem(window: Window, point: Point, ahead: Floats | None) -> Program:
+    """The convex program at this point, re-weighted for the residuals `ahead` if there are any."""
+    program = point.program if ahead is None else reweighted(point.program, point.residual, ahead)
+    first = program.terms[0]
+    if type(first.loss) not in (Quadratic, Huber):
+        return program
+    weights = first.weights
+    if type(first.loss) is Huber:
+        weights = robust_weights(first, point.residual)
+    bend = window.curvature(point.x, weights)
+    return program if bend is None else replace(program, terms=(*program.terms, bend))
+
+
+def _attempt(
+    relay: Relay, program: Program, x: Floats, region: MoveLimits, rough: bool
+) -> tuple[Program, Solution]:
+    if region.radius is not None:
+        boxed = region.around(program, x)
+        with suppress(SolverError):  # the region may be too small to meet the equalities
+            return boxed, relay.attempt(boxed, x, alone=True)
+    return program, relay.attempt(program, x, rough)
+
+
+def _gain(solved: Program, point: Point, solution: Solution) -> float:
+    """What the step saves, for a loss with straight pieces."""
+    if type(solved.terms[0].loss) is Quadratic or solved.extension is not None:
+        return np.inf
+    return abs(point.cost - solved.objective(solution.x))

@@ -1,0 +1,130 @@
+"""Which loops a window needs: none, re-weighting, Gauss-Newton, or both."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from ssopt.errors import SolverError
+from ssopt.fitting import anchors
+from ssopt.fitting.fit import Fit, residual
+from ssopt.fitting.gauss_newton import Stalled, gauss_newton
+from ssopt.fitting.reweighting import reweight, reweighted
+from ssopt.fitting.stopping import Stop
+from ssopt.fitting.window import QUADRATIC, Window
+from ssopt.formulation.losses import Huber, Loss, Quadratic
+from ssopt.formulation.program import Program
+from ssopt.solvers.base import Solution
+from ssopt.solvers.handover import Relay
+from ssopt.solvers.registry import BUILT_IN
+
+# Where re-weighting starts: the convex loss's optimum, the window's guess, or least squares.
+Opening = Literal["convex", "guess", "quadratic"]
+
+_TOLERANCE, _PASSES, _STEPS = 1e-6, 200, 100
+_OPENING = 1e-4
+
+
+class Minimiser:
+    def __init__(
+        self,
+        relay: Relay,
+        loss: Loss,
+        on_grid: bool,
+        tolerance: float | None = None,
+        limit: int | None = None,
+    ) -> None:
+        self.relay, self.loss, self._trusted = relay, loss, True
+        self._opener = loss if loss.convex else loss.convex_start()
+        self._reweighting = Stop(tolerance or _TOLERANCE, limit or _PASSES, on_grid)
+        self._gauss_newton = Stop(tolerance or _TOLERANCE, limit or _STEPS, on_grid)
+
+    def first_program(self, window: Window, opening: Opening) -> Program:
+        x = window.guess()
+        if self.loss.convex or opening != "guess":
+            return window.program(x, self._first_loss(opening))
+        program = window.program(x, self.loss)
+        return reweighted(program, residual(program.terms[0], Solution(x)))
+
+    def _first_loss(self, opening: Opening) -> Loss:
+        return QUADRATIC if opening == "quadratic" and not self.loss.convex else self._opener
+
+    def minimise(self, window: Window, opening: Opening = "convex", warm: bool = False) -> Fit:
+        relay, start, history = self.relay, Solution(window.guess()), []
+        if self.loss.convex or opening != "guess":
+            loss = self._first_loss(opening)
+            if not window.model.linear:
+                fit = self._nonlinear_opening(window, loss, start, warm)
+                if self.loss.convex:
+                    return fit
+                start, history = fit.solution, fit.history
+            else:
+                program = window.program(start.x, loss)
+                if self.loss.convex:
+                    solution = relay.attempt(program, None)
+                    return Fit(window, program, program, *relay.certify(program, solution))
+                start = self._linear_opening(window, program)
+        if opening == "convex":
+            fit = self.descend(window, start)
+        else:
+            fit = self._reweight(window, self.loss, start, plain=True)
+        return replace(fit, history=history + fit.history) if history else fit
+
+    def descend(self, window: Window, start: Solution) -> Fit:
+        """Re-weight to the nearest minimum, and again if that rejected readings that it needs."""
+        own, opener = (window.tiled(loss) for loss in (self.loss, self._opener))
+        loss, held = self.loss, np.zeros(1, bool)
+        while True:
+            outcome: Fit | Stalled
+            try:
+                outcome = self._reweight(window, loss, start)
+                solved, after, before = outcome.solved, outcome.residual, outcome.opening
+            except Stalled as error:  # perhaps for sliding so far
+                after = window.program(error.x, loss).terms[0].residual(error.x)
+                program = window.program(start.x, loss)
+                before = residual(program.terms[0], start)
+                outcome, solved = error, reweighted(program, before, after)
+            assert before is not None
+            more = anchors.needed(self.relay.session, solved, opener, before, after)
+            if not more.any():
+                if isinstance(outcome, Stalled):
+                    raise outcome
+                return outcome
+            loss = anchors.Anchored(own, opener, held := held | more)
+
+    def _reweight(self, window: Window, loss: Loss, start: Solution, plain: bool = False) -> Fit:
+        if window.model.linear:
+            return reweight(self.relay, window, loss, start, self._reweighting, plain)
+        return gauss_newton(self.relay, window, loss, start, self._reweighting, reweighting=True)
+
+    def _solver_takes(self, program: Program) -> bool:
+        """A user's solver may fit least squares whatever the loss, and no start is checked."""
+        relay = self.relay
+        if relay.solver.refusal(program) is not None:
+            return False
+        if type(relay.solver) in BUILT_IN or type(program.terms[0].loss) is Quadratic:
+            return True
+        if self._trusted:
+            try:
+                relay.certify(program, relay.attempt(program, None))
+            except SolverError:
+                self._trusted = False
+        return self._trusted
+
+    def _linear_opening(self, window: Window, program: Program) -> Solution:
+        relay = self.relay
+        if self._solver_takes(program):
+            return relay.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
+        # A solver of least squares alone gets to the convex start by re-weighting as well.
+        plain = window.program(window.guess(), QUADRATIC)
+        start = relay.certify(plain, relay.attempt(plain, None))[0]
+        return self._reweight(window, self._opener, start).solution
+
+    def _nonlinear_opening(self, window: Window, loss: Loss, start: Solution, warm: bool) -> Fit:
+        if self.loss.convex:
+            return gauss_newton(self.relay, window, loss, start, self._gauss_newton, warm=warm)
+        refused = not self._solver_takes(window.program(start.x, loss))
+        stop = replace(self._gauss_newton, tolerance=_OPENING, limit=_STEPS)
+        return gauss_newton(
+            self.relay, window, loss, start, stop, reweighting=refused, only_a_start=True
+        )

@@ -1,0 +1,109 @@
+"""A loss that is not convex, as a sequence of weighted least-squares programs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssopt.arrays import Floats, largest
+from ssopt.errors import InputError
+from ssopt.fitting.fit import Fit, residual
+from ssopt.fitting.stopping import Stop
+from ssopt.fitting.window import QUADRATIC, Window
+from ssopt.formulation.losses import Loss
+from ssopt.formulation.program import Program, Term
+from ssopt.solvers.base import Solution
+from ssopt.solvers.handover import Relay
+
+_LEAST_WEIGHT = 1e-6
+_FASTEST, _FARTHEST = 0.97, 0.3  # a rate of convergence, and sigmas
+
+
+class Lookahead:
+    """Where each residual is heading, by a secant through its last two passes.
+
+    Plain re-weighting creeps wherever a reading has much leverage, and a large grid always has
+    such a reading. Weights taken a little further along the same path save most of those passes.
+    """
+
+    def __init__(self, loss: Loss, active: bool = True) -> None:
+        self._loss, self.active = loss, active
+        self._used: list[Floats] = []  # the residuals that the last two passes were weighted for
+        self._reached: Floats | None = None  # and what the earlier of them led to
+
+    def __call__(self, r: Floats) -> Floats:
+        ahead = r
+        if not self._used:
+            self._farthest = np.full(len(r), _FARTHEST)
+        elif self.active and len(self._used) == 2 and self._reached is not None:
+            earlier, later = self._used
+            before, after, now = (self._loss._weight(u) for u in (earlier, later, r))
+            rows = np.flatnonzero((before != after) & (after != now) & (now > 0))
+            rate = (r - self._reached)[rows] / (later - earlier)[rows]
+            rate = np.minimum(np.maximum(rate, 0), _FASTEST)
+            jump = (r - later)[rows] * rate / (1 - rate)
+            # Coupled readings can throw each other back and forth, so a turn shortens the jumps.
+            turned = (r - later)[rows] * (self._reached - earlier)[rows] < 0
+            self._farthest[rows[turned]] *= 0.5
+            ahead = r.copy()
+            ahead[rows] += np.minimum(np.maximum(jump, -self._farthest[rows]), self._farthest[rows])
+            # A weight that the jump leaves as it was would pass for convergence.
+            ahead = np.where(self._loss._weight(ahead) == after, r, ahead)
+        self._used, self._reached = [*self._used[-1:], ahead], r
+        return ahead
+
+
+def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Program:
+    """The quadratic program with the same gradient where the measurement residuals are r.
+
+    A rejected reading keeps a tiny weight, on its fitted value rather than its own. That moves no
+    optimum, and a state whose readings are all rejected stays where it is. The weights are those
+    of the residuals `ahead`, if given.
+    """
+    term = program.terms[0]
+    weights = np.asarray(term.loss._weight(r if ahead is None else ahead), dtype=float)
+    if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
+        raise InputError(f"{term.loss!r}.weight must give one finite weight >= 0 per residual.")
+    kept = np.maximum(weights, _LEAST_WEIGHT)
+    b = np.where(weights < kept, term.b - r * (1 - weights / kept), term.b)
+    stand_in = Term(term.name, QUADRATIC, term.A, b, term.weights * kept)
+    return Program((stand_in, *program.terms[1:]), program.constraints, program.extension)
+
+
+def reweight(
+    relay: Relay, window: Window, loss: Loss, start: Solution, stop: Stop, plain: bool = False
+) -> Fit:
+    """Renew the weights until no state moves any more."""
+    program, solution, history = window.program(start.x, loss), start, []
+    term, careful = program.terms[0], False
+    lookahead = Lookahead(term.loss, not plain)
+    opening = residual(term, solution)
+    solved = reweighted(program, opening, lookahead(opening))
+    while True:
+        before, solution = solution, relay.attempt(solved, solution.x)
+        if careful:
+            solution = relay.certify(solved, solution)[0]
+        step = solution.x - before.x
+        history.append({"step": largest(np.abs(step))})
+        renewed, done = solved, stop.reached(relay.session, solved, solution.x, step)
+        if not done:
+            # Plain passes cannot raise the cost, so they have the last word.
+            lookahead.active &= len(history) < stop.limit // 4
+            renewed = reweighted(program, r := residual(term, solution), lookahead(r))
+            # With the same weights again, only the rejected readings' tiny ones could move it on.
+            same = np.array_equal(renewed.terms[0].weights, solved.terms[0].weights)
+            done = same and stop.reached(
+                relay.session, solved, solution.x, 10 * _LEAST_WEIGHT * step
+            )
+        if done or len(history) == stop.limit:
+            solution = replace(solution, history=start.history + solution.history)
+            final, verdict = relay.certify(solved, solution)
+            sound = final is solution or stop.negligible(
+                relay.session, solved, final.x - solution.x
+            )
+            if sound or len(history) == stop.limit:
+                status = "optimal" if done and sound else "iteration limit"
+                return Fit(window, program, solved, final, verdict, status, history, opening)
+            # Only the solver's error made the step look small.
+            solution, careful = final, True
+            renewed = reweighted(program, residual(term, solution))
+        solved = renewed

@@ -1,0 +1,1 @@
+"""Networks from files, and back: one module or folder for each format."""

@@ -1,0 +1,1 @@
+"""Meters and their readings, from tables and from pandapower."""

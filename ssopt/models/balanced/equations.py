@@ -1,0 +1,148 @@
+"""What each meter reads at given bus voltages, and the derivative of that.
+
+Every meter looks at one phasor F = L V: a voltage, or a current through a row of admittances.
+It reads F's real part, imaginary part, magnitude or angle, or the power V conj(F) at its bus.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    compact,
+    entry_rows,
+    with_values,
+    wrap,
+)
+from ssopt.grid.network import Network
+from ssopt.models.balanced.phasors import pairs
+from ssopt.models.balanced.placing import Places
+from ssopt.models.meters import VOLTAGE_TYPES, Meters
+
+_NO_CURRENT = 1e-9
+
+
+class Equations:
+    """The meters' equations. Polar pairs of the `paired` types are read in rectangular form."""
+
+    def __init__(
+        self, net: Network, meters: Meters, places: Places, paired: tuple[tuple[str, str], ...]
+    ) -> None:
+        Y, n = net.admittance, net.n_buses
+        every = sp.vstack([sp.eye_array(n, format="csr"), Y.bus, Y.from_end, Y.to_end]).tocsr()
+        at_bus = np.where(meters.of_type(*VOLTAGE_TYPES), 0, n) + places.bus
+        self.L = compact(every[np.where(places.end < 0, at_bus, 2 * n + places.end)])
+        self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
+        self.sigma = meters.sigma
+
+        # A reading is Re(part * quantity), magnitudes and angles apart.
+        self.part = np.where(meters.of_type("v_im", "i_im", "q"), -1j, 1)
+        self.power = _selection(meters.of_type("p", "q"))
+        self.magnitude = _selection(meters.of_type("vm", "im"))
+        self.angle = _selection(meters.of_type("va", "ia"))
+        self.any_angle = bool(meters.of_type("va", "ia").any())
+        self.radial, self.tangential = pairs(meters, places, *paired)
+        self._power_bus = places.bus[self.power]
+        self._own_entry = np.flatnonzero(self.columns == places.bus[self.rows])[self.power]
+
+    def values(self, V: Complexes) -> Floats:
+        F = self.L @ V
+        return self._values(F, self._factors(V, F))
+
+    def _factors(self, V: Complexes, F: Complexes) -> Complexes:
+        """The f for which each reading changes by Re(f dF), with its bus voltage held."""
+        factor = self.part.copy()
+        factor[self.power] = (self.part[self.power] * V.take(self._power_bus)).conj()
+        # Neither a magnitude nor an angle has a derivative where the phasor is zero.
+        for rows, exponent, part in [(self.magnitude, 1, 1), (self.angle, 2, -1j)][
+            : 1 + self.any_angle
+        ]:
+            size = np.abs(F[rows])
+            factor[rows] = F[rows].conj() * (
+                part / np.where(size > _NO_CURRENT, size**exponent, np.inf)
+            )
+        return factor
+
+    def _values(self, F: Complexes, factor: Complexes) -> Floats:
+        """Every reading but an angle is homogeneous in F, so it is Re(f F)."""
+        values = (factor * F).real.copy()
+        if self.any_angle:
+            values[self.angle] = np.angle(F[self.angle])
+        return values
+
+    def residual(self, z: Floats, V: Complexes) -> Floats:
+        residual = z - self.values(V)
+        residual[self.angle] = wrap(residual[self.angle])
+        return residual
+
+    def linearise(
+        self, V: Complexes, z: Floats | None = None, scale: Floats | float = 1.0
+    ) -> tuple[Floats, Complexes]:
+        """The residuals, and on L's pattern the D for which the readings change by Re(D dV).
+
+        Both come multiplied, row by row, by `scale`.
+        """
+        F = self.L @ V
+        factor = self._factors(V, F)
+        if z is None:
+            residual = np.zeros(len(F))
+        else:
+            residual = z - self._values(F, factor)
+            # A magnitude below zero would put the optimum on the kink of |F|.
+            residual[self.magnitude] -= np.minimum(z[self.magnitude], 0)
+            if self.any_angle:
+                residual[self.angle] = wrap(residual[self.angle])
+            if len(self.radial):
+                self._make_rectangular(z, F, factor, residual)
+        D = (factor * scale).take(self.rows)
+        D *= self.L.data
+        D[self._own_entry] = D.take(self._own_entry) + (self.part * scale * F.conj())[self.power]
+        return residual * scale, D
+
+    def _make_rectangular(
+        self, z: Floats, F: Complexes, factor: Complexes, residual: Floats
+    ) -> None:
+        """Read each polar pair along and across its measured direction.
+
+        These are the axes of the pair's 2x2 error covariance, so the two rows are uncorrelated
+        and each stays its meter's. The error across is sigma_angle times the true magnitude,
+        whose mean square is magnitude^2 + sigma_magnitude^2: never zero, even with no current.
+        """
+        along, across = self.radial, self.tangential
+        whole = ~np.isnan(z[along] + z[across])
+        along, across = along[whole], across[whole]
+        size, direction = z[along], np.exp(-1j * z[across])
+        factor[along] = direction
+        factor[across] = -1j * direction / np.hypot(size, self.sigma[along])
+        residual[along] = size - (factor[along] * F[along]).real
+        residual[across] = -(factor[across] * F[across]).real
+
+
+def _selection(mask: Mask) -> Ints | slice:
+    """The marked rows; as a slice, which is much faster, if they are all together."""
+    rows = np.flatnonzero(mask)
+    together = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if together else rows
+
+
+class RealLayout:
+    """The fixed pattern of a real matrix with two columns for each column of a complex one.
+
+    `first` and `second` give each bus's two columns; -1 leaves one out.
+    """
+
+    def __init__(self, L: Sparse, first: Ints, second: Ints) -> None:
+        columns = np.column_stack([first[L.indices], second[L.indices]]).ravel()
+        kept = np.flatnonzero(columns >= 0)
+        indptr = np.searchsorted(kept, 2 * L.indptr)
+        shape = (L.shape[0], int(second.max()) + 1)
+        self._pattern = compact(sp.csr_array((kept, columns[kept], indptr), shape=shape))
+        self._source = self._pattern.data
+
+    def matrix(self, entries: Complexes) -> Sparse:
+        """Real parts in the first columns, imaginary parts in the second."""
+        return with_values(self._pattern, entries.view(float).take(self._source, mode="clip"))

@@ -1,0 +1,60 @@
+"""Which meters are the two parts of one phasor."""
+
+import numpy as np
+import pandas as pd
+
+from ssopt.arrays import Complexes, Floats, Ints
+from ssopt.models.balanced.placing import Places
+from ssopt.models.meters import ANGLE_TYPES, VOLTAGE_TYPES, Meters
+
+RECTANGULAR_TYPES = ("v_re", "v_im", "i_re", "i_im")
+
+
+def pairs(meters: Meters, places: Places, *types: tuple[str, str]) -> tuple[Ints, Ints]:
+    """Match, at each place, the k-th meter of one type with the k-th of the other."""
+
+    def listed(kind: str) -> pd.DataFrame:
+        rows = np.flatnonzero(meters.type == kind)
+        table = pd.DataFrame({"bus": places.bus[rows], "end": places.end[rows], "row": rows})
+        return table.assign(k=table.groupby(["bus", "end"]).cumcount())
+
+    matched = [np.empty((0, 2), dtype=int)]
+    for one, other in types:
+        if meters.of_type(other).any():
+            both = listed(one).merge(listed(other), on=["bus", "end", "k"])
+            matched.append(both[["row_x", "row_y"]].to_numpy())
+    first, second = np.concatenate(matched).T.copy()
+    return first, second
+
+
+class Phasors:
+    """The readings that turn together when the grid is off its nominal frequency."""
+
+    def __init__(self, meters: Meters, places: Places) -> None:
+        self.sigma = meters.sigma
+        self.re, self.im = pairs(meters, places, ("v_re", "v_im"), ("i_re", "i_im"))
+        rectangular = np.flatnonzero(meters.of_type(*RECTANGULAR_TYPES))
+        self.unpaired = np.setdiff1d(rectangular, np.r_[self.re, self.im])
+        self.angles = np.flatnonzero(meters.of_type(*ANGLE_TYPES))
+        self.rows = np.r_[self.re, self.angles]
+        self.is_voltage = meters.of_type(*VOLTAGE_TYPES)[self.rows]
+        self.any_voltage = bool(self.is_voltage.any())
+        self._noise = np.r_[np.maximum(self.sigma[self.re], self.sigma[self.im]),
+                            self.sigma[self.angles]]  # fmt: skip
+        self.loudest = 1.5 / self._noise[self.is_voltage] if self.any_voltage else np.inf
+
+    def signals(self, z: Floats) -> Complexes:
+        """Each phasor over its noise: the angle is the reading's, the size that angle's 1/sigma."""
+        values = z[self.re] + 1j * z[self.im]
+        if len(self.angles):
+            values = np.concatenate([values, np.exp(1j * z[self.angles])])
+        return values / self._noise
+
+    def rotate(self, z: Floats, angle: float) -> Floats:
+        """The readings had every phasor been turned. Half a phasor cannot be, and goes missing."""
+        turned = z.copy()
+        values = (z[self.re] + 1j * z[self.im]) * np.exp(1j * angle)
+        turned[self.re], turned[self.im] = values.real, values.imag
+        turned[self.angles] += angle
+        turned[self.unpaired] = np.nan
+        return turned

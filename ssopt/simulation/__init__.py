@@ -1,0 +1,1 @@
+"""Readings made from a known state."""
