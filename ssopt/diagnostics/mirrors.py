@@ -16,7 +16,6 @@ from ssopt.fitting.fit import Fit
 from ssopt.fitting.quick import plain_fit
 from ssopt.fitting.uncertainty import degrees_of_freedom
 from ssopt.fitting.window import Assembler, Frame, Window
-from ssopt.formulation.losses import Quadratic
 from ssopt.grid.angles import incidence, phase_shifts
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import independent_rows
@@ -77,7 +76,7 @@ class MirrorSearch:
         roots = [(i, _other_root(model, x, i, path, reach), path) for i, path, reach in paths]
         starts = [(i, x + t * path) for i, t, path in roots if t]
         self.merged = any(0 < abs(t) < 4 * _APART for _, t, _ in roots)
-        for meter, here, there in _minima(model, window, x, starts, type(fit.loss) is Quadratic):
+        for meter, here, there in _minima(model, window, x, starts, fit.loss.form == "quadratic"):
             self.merged, gain = False, here.objective - there.objective
             if gain > -_margin(here):
                 return Mirror(there.solution.x, meter, gain > _margin(there))

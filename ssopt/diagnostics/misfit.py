@@ -11,7 +11,6 @@ from ssopt.errors import SolverError, either, listing
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.quick import reweighted_fit, rough_fit
 from ssopt.fitting.uncertainty import degrees_of_freedom
-from ssopt.formulation.losses import Quadratic
 from ssopt.grid.power_flow import solve_voltages
 from ssopt.models.balanced.pmu import PMUModel
 from ssopt.models.base import GridModel, Model
@@ -32,7 +31,7 @@ def is_absurd(fit: Fit) -> bool:
     """
     term, window = fit.program.terms[0], fit.window
     present = int(np.count_nonzero(term.weights != 0))
-    if type(term.loss) is Quadratic:
+    if term.loss.form == "quadratic":
         limit = 100 + 10 * max(present - window.n, 0)
         if 2 * fit.check.objective <= limit or _squares(fit) <= limit:
             return False

@@ -24,7 +24,7 @@ from ssopt.fitting.fit import Fit
 from ssopt.fitting.minimiser import Minimiser, Opening
 from ssopt.fitting.starts import Starts, is_sound
 from ssopt.fitting.window import Assembler, Frame, Window
-from ssopt.formulation.losses import Loss, Quadratic, check_loss
+from ssopt.formulation.losses import Loss, check_loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import RankError
 from ssopt.models.base import GridModel, Model, check_model
@@ -104,7 +104,7 @@ class Estimator(Assignments):
             raise InputError("The model's size has changed. Make a new estimator.")
         if version != self._version:
             self._take_in_model()
-        self.loss._validate()
+        self.loss.check_parameters()
         self._assembler = Assembler(model, self._limits, self._extend)
         self._assembler.tiled(self.loss, 1)
         backed = self.solver is self._default_solver
@@ -292,7 +292,7 @@ class Estimator(Assignments):
             x=fit.solution.x[column : column + window.n],
             rows=window.rows[k],
             weights=fit.weights[own],
-            residual=None if type(self.loss) is Quadratic else fit.residual[own],
+            residual=None if self.loss.form == "quadratic" else fit.residual[own],
         )
 
     def __repr__(self) -> str:

@@ -14,7 +14,6 @@ from ssopt.diagnostics.residuals import ChiSquare, chi_square
 from ssopt.errors import InputError, SsoptError
 from ssopt.fitting import uncertainty
 from ssopt.fitting.fit import Fit
-from ssopt.formulation.losses import Quadratic
 from ssopt.models.balanced import flows as powers
 from ssopt.models.base import GridModel, Model, grid_model
 
@@ -129,7 +128,7 @@ class Estimate:
 
     def _degrees_of_freedom(self) -> int | None:
         fit = self._fit
-        plain = type(fit.program.terms[0].loss) is Quadratic and fit.program.extension is None
+        plain = fit.program.terms[0].loss.form == "quadratic" and fit.program.extension is None
         if not plain or fit.window.lead:
             return None
         corrected = sum(action.action == "corrected" for action in self._actions)
@@ -182,9 +181,9 @@ class Estimate:
             for a in self._actions
             if a.row >= first
         ]
-        if type(loss) is not Quadratic:
+        if loss.form != "quadratic":
             size = np.abs(fit.residual[first:]) * fit.program.terms[0].weights[first:]
-            down = np.flatnonzero((self.weights < 1) & (size > loss._suspect_beyond))
+            down = np.flatnonzero((self.weights < 1) & (size > loss.suspect_beyond))
             found = [(i, size[i], "weighted down", set()) for i in down.tolist()]
         return [
             (i, model._label(i), self._z[i], self._z[i] - self.residual[i], size, self.weights[i],

@@ -74,7 +74,7 @@ class MHE(Estimator):
         super().__init__(model, loss, window, **options)
         # The printed algorithm has no restart, and asking for its start means asking for it.
         self._restart = not (loss.convex or self._printed) if restart is None else bool(restart)
-        if self._restart and type(loss) is Quadratic:
+        if self._restart and loss.form == "quadratic":
             raise InputError("restart needs a robust loss: least squares cannot tell an outlier.")
 
     @staticmethod
@@ -269,7 +269,7 @@ class MHE(Estimator):
 
         A prior makes any program solvable, so the meters are tested apart from it.
         """
-        if self._unobservable == "allow" or self.solver._allows_rank_deficiency:
+        if self._unobservable == "allow" or self.solver.allows_rank_deficiency:
             return None, False
         if self._free is None:
             self._free = self._free_states()

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, as_count, as_sparse, compact, limits, require
 from ssopt.errors import InputError, option, unknown
-from ssopt.formulation.losses import Absolute, Chebyshev, Loss, Quadratic
+from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Constraints
 from ssopt.models.base import GridModel, Model
 from ssopt.models.bounds import state_bounds
@@ -69,9 +69,9 @@ def choice(name: str, value: Any, *known: str) -> Any:
 def default_solver(model: Model, loss: Loss, extended: bool, moving: bool) -> str:
     if extended or not model.linear:
         return "cvxpy"
-    if type(loss) is Quadratic or not loss.convex:
+    if loss.form == "quadratic" or not loss.convex:
         return "osqp"
-    return "highs" if type(loss) in (Absolute, Chebyshev) and not moving else "cvxpy"
+    return "highs" if loss.form in ("absolute", "chebyshev") and not moving else "cvxpy"
 
 
 def state_limits(model: Model, bounds: Any, constraints: Any) -> Constraints | None:

@@ -13,7 +13,6 @@ from scipy.special import chdtrc
 from ssopt.arrays import Floats, Mask
 from ssopt.errors import InputError, SolverError, UnobservableError, either, listing, notice
 from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
-from ssopt.formulation.losses import Quadratic
 from ssopt.models.balanced.flows import flows
 from ssopt.models.base import GridModel, Model, grid_model
 from ssopt.models.measurements import Measurements
@@ -65,7 +64,7 @@ class Result:
         self.x[k], self.weights[k] = estimate.x, estimate.weights
         # Under a horizon's first prior, the degrees of freedom take a fit's time. They can wait.
         arrival = estimate._fit.window.arrival
-        wait = arrival is not None and arrival.initial and type(estimate._fit.loss) is Quadratic
+        wait = arrival is not None and arrival.initial and estimate._fit.loss.form == "quadratic"
         if wait:
             self._waiting[k] = estimate
         self._evidence[k] = (

@@ -36,7 +36,7 @@ class Anchored(Loss):
     def weight(self, u: Any) -> Floats:
         return np.where(self.held, self.start.weight(u), self.loss.weight(u))
 
-    def _tiled(self, meters: int, frames: int) -> Loss:
+    def for_window(self, meters: int, frames: int) -> Loss:
         return self
 
     def __repr__(self) -> str:
@@ -49,7 +49,7 @@ def needed(session: Session, solved: Program, start: Loss, before: Floats, after
     `solved` has the final weights. Re-weighting took the residuals from `before` to `after`.
     """
     weights = solved.terms[0].weights
-    found = (weights < _REJECTED * start._weight(after)) & (weights > 0)
+    found = (weights < _REJECTED * start.signed_weight(after)) & (weights > 0)
     if not found.any() or solved.extension is not None or not session.full_rank:
         return np.zeros_like(found)
     rows, found = np.flatnonzero(found), np.zeros_like(found)

@@ -4,12 +4,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ssopt.arrays import Floats
 from ssopt.fitting.anchors import Anchored
 from ssopt.fitting.window import Window
-from ssopt.formulation.losses import Chebyshev, Loss, Quadratic
+from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Program, Term
 from ssopt.solvers.base import Solution
 from ssopt.solvers.check import Check
@@ -21,16 +19,12 @@ if TYPE_CHECKING:
 def residual(term: Term, solution: Solution) -> Floats:
     """The measurement term's residuals in sigmas, as an extension has changed them."""
     plain = term.residual(solution.x)
-    return plain if solution._extended is None else plain + solution._extended.shift
+    return plain if solution.extended is None else plain + solution.extended.shift
 
 
 def robust_weights(term: Term, r: Floats) -> Floats:
     """How much each reading counts, from 0 to 1 for the built-in losses."""
-    if type(term.loss) in (Quadratic, Chebyshev):
-        return term.weights
-    if term.loss.convex:
-        return term.weights * np.clip(term.loss._weight(r), 0, 1)
-    return term.weights * term.loss._weight(r)
+    return term.weights * term.loss.reliance(r)
 
 
 @dataclass(eq=False)
@@ -57,7 +51,9 @@ class Fit:
     @cached_property
     def weights(self) -> Floats:
         term = self.program.terms[0]
-        return term.weights if type(term.loss) is Quadratic else robust_weights(term, self.residual)
+        return (
+            term.weights if term.loss.form == "quadratic" else robust_weights(term, self.residual)
+        )
 
     @property
     def loss(self) -> Loss:
@@ -70,5 +66,5 @@ class Fit:
         own, used = self.program.terms[0], self.solved.terms[0]
         if own.loss.convex:
             return self.check.objective
-        stand_in = used.loss._cost(self.residual + (used.b - own.b), used.weights)
-        return self.check.objective - stand_in + self.loss._cost(self.residual, own.weights)
+        stand_in = used.loss.weighted_cost(self.residual + (used.b - own.b), used.weights)
+        return self.check.objective - stand_in + self.loss.weighted_cost(self.residual, own.weights)

@@ -21,7 +21,7 @@ from ssopt.fitting.steps import (
 )
 from ssopt.fitting.stopping import Stop
 from ssopt.fitting.window import Window
-from ssopt.formulation.losses import Huber, Loss, Quadratic
+from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import RankError
 from ssopt.solvers.base import Solution
@@ -107,7 +107,7 @@ def gauss_newton(
             size = float(np.abs(step).max())
 
         length = np.pi / max(size, np.pi)
-        if iteration > 3 and type(loss) is Quadratic and point.program.constraints is None:
+        if iteration > 3 and loss.form == "quadratic" and point.program.constraints is None:
             length *= extrapolation(step, previous)
         point, length = backtrack(window, loss, point, solution, length)
         if length <= SHORT:
@@ -121,7 +121,7 @@ def gauss_newton(
         history.append({"step": size, "length": length, "objective": point.cost})
         if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
-        if type(solved.terms[0].loss) is not Quadratic:
+        if solved.terms[0].loss.form != "quadratic":
             region.update(step, length)
         elif iteration > 2:
             damping.update(solved, step, length)
@@ -167,10 +167,10 @@ def _subproblem(window: Window, point: Point, ahead: Floats | None) -> Program:
     """The convex program at this point, re-weighted for the residuals `ahead` if there are any."""
     program = point.program if ahead is None else reweighted(point.program, point.residual, ahead)
     first = program.terms[0]
-    if type(first.loss) not in (Quadratic, Huber):
+    if first.loss.form not in ("quadratic", "huber"):
         return program
     weights = first.weights
-    if type(first.loss) is Huber:
+    if first.loss.form == "huber":
         weights = robust_weights(first, point.residual)
     bend = window.curvature(point.x, weights)
     return program if bend is None else replace(program, terms=(*program.terms, bend))
@@ -188,6 +188,6 @@ def _attempt(
 
 def _gain(solved: Program, point: Point, solution: Solution) -> float:
     """What the step saves, for a loss with straight pieces."""
-    if type(solved.terms[0].loss) is Quadratic or solved.extension is not None:
+    if solved.terms[0].loss.form == "quadratic" or solved.extension is not None:
         return np.inf
     return abs(point.cost - solved.objective(solution.x))

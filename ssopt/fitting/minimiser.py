@@ -12,7 +12,7 @@ from ssopt.fitting.gauss_newton import Stalled, gauss_newton
 from ssopt.fitting.reweighting import reweight, reweighted
 from ssopt.fitting.stopping import Stop
 from ssopt.fitting.window import QUADRATIC, Window
-from ssopt.formulation.losses import Huber, Loss, Quadratic
+from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution
 from ssopt.solvers.handover import Relay
@@ -102,7 +102,7 @@ class Minimiser:
         relay = self.relay
         if relay.solver.refusal(program) is not None:
             return False
-        if type(relay.solver) in BUILT_IN or type(program.terms[0].loss) is Quadratic:
+        if type(relay.solver) in BUILT_IN or program.terms[0].loss.form == "quadratic":
             return True
         if self._trusted:
             try:
@@ -114,7 +114,7 @@ class Minimiser:
     def _linear_opening(self, window: Window, program: Program) -> Solution:
         relay = self.relay
         if self._solver_takes(program):
-            return relay.attempt(program, None, rough=type(program.terms[0].loss) is Huber)
+            return relay.attempt(program, None, rough=program.terms[0].loss.form == "huber")
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         plain = window.program(window.guess(), QUADRATIC)
         start = relay.certify(plain, relay.attempt(plain, None))[0]

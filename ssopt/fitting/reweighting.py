@@ -36,7 +36,7 @@ class Lookahead:
             self._farthest = np.full(len(r), _FARTHEST)
         elif self.active and len(self._used) == 2 and self._reached is not None:
             earlier, later = self._used
-            before, after, now = (self._loss._weight(u) for u in (earlier, later, r))
+            before, after, now = (self._loss.signed_weight(u) for u in (earlier, later, r))
             rows = np.flatnonzero((before != after) & (after != now) & (now > 0))
             rate = (r - self._reached)[rows] / (later - earlier)[rows]
             rate = np.minimum(np.maximum(rate, 0), _FASTEST)
@@ -47,7 +47,7 @@ class Lookahead:
             ahead = r.copy()
             ahead[rows] += np.minimum(np.maximum(jump, -self._farthest[rows]), self._farthest[rows])
             # A weight that the jump leaves as it was would pass for convergence.
-            ahead = np.where(self._loss._weight(ahead) == after, r, ahead)
+            ahead = np.where(self._loss.signed_weight(ahead) == after, r, ahead)
         self._used, self._reached = [*self._used[-1:], ahead], r
         return ahead
 
@@ -60,7 +60,7 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
     of the residuals `ahead`, if given.
     """
     term = program.terms[0]
-    weights = np.asarray(term.loss._weight(r if ahead is None else ahead), dtype=float)
+    weights = np.asarray(term.loss.signed_weight(r if ahead is None else ahead), dtype=float)
     if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
         raise InputError(f"{term.loss!r}.weight must give one finite weight >= 0 per residual.")
     kept = np.maximum(weights, _LEAST_WEIGHT)

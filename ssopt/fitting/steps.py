@@ -35,7 +35,7 @@ class Point:
         program = window.program(solution.x, loss)
         first, rest = program.terms[0], sum(t.cost(solution.x) for t in program.terms[1:])
         r = residual(first, solution)
-        return cls(solution, program, r, first.loss._cost(r, first.weights) + rest)
+        return cls(solution, program, r, first.loss.weighted_cost(r, first.weights) + rest)
 
     @property
     def x(self) -> Floats:

@@ -7,7 +7,6 @@ from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
 from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import InputError
 from ssopt.fitting.fit import Fit
-from ssopt.formulation.losses import Absolute, Chebyshev
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.rank import independent_rows
@@ -101,10 +100,7 @@ def deviations(fit: Fit, of: Sparse) -> Floats:
     Inequalities are left out: a limit that binds says little of how far inside it the truth is.
     """
     term, window = fit.program.terms[0], fit.window
-    if type(term.loss) is Chebyshev:
-        raise InputError("Error bars are not known for the Chebyshev loss.")
-    # Under Gaussian noise, LAV's variance tends to pi/2 times that of least squares.
-    weights = term.weights * 2 / np.pi if type(term.loss) is Absolute else fit.weights
+    weights = term.weights * term.loss.information(fit.residual)
     shifted = of.data, of.indices + window.size - window.n, of.indptr
     asked = compact(sp.csr_array(shifted, shape=(of.shape[0], window.size)))
     return np.sqrt(_variances(fit, np.maximum(weights, 1e-6 * term.weights), asked))

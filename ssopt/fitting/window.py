@@ -87,7 +87,7 @@ class Assembler:
         for given, tiled in known:
             if given is loss:
                 return tiled
-        if (tiled := loss._tiled(self.model.n_meters, frames)) is not loss:
+        if (tiled := loss.for_window(self.model.n_meters, frames)) is not loss:
             known.append((loss, tiled))
         return tiled
 

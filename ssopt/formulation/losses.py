@@ -1,9 +1,10 @@
-"""Losses on a residual u measured in sigmas."""
+"""Losses on a residual u measured in sigmas: what each must give, and the built-in ones."""
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from ssopt.arrays import Floats, as_floats, require
 from ssopt.errors import InputError, either
@@ -11,26 +12,39 @@ from ssopt.errors import InputError, either
 if TYPE_CHECKING:
     import cvxpy as cp
 
+# Solvers have exact methods for the first four. A "weighted" loss is convex and gives its weight.
+Form = Literal["quadratic", "huber", "absolute", "chebyshev", "weighted", "convex", "nonconvex"]
+
+_DEFINITION = {"expression", "value", "weight"}
+_SHORTCUTS = {"form", "reliance", "information"}
+_NEAR_ZERO = 1e-12  # keeps a user's 0 / 0 away
+_INLIER = 3.0  # sigmas
+# Below this efficiency, too few residuals have a slope for the asymptotic variance to hold.
+_LEAST_EFFICIENCY = 0.1
+
 
 class Loss:
     """The base of all losses. A subclass gives one of two things, element by element.
 
-    A convex loss gives `expression(u)`, in cvxpy atoms. Any other gives `value(u)` and
-    `weight(u)` for u > 0, and is minimised by re-weighting.
+    A convex loss gives `expression(u)`, in cvxpy atoms. If it also gives `weight(u)`, it needs
+    no cvxpy to run. Any other loss gives `value(u)` and `weight(u)` for u > 0, and is minimised
+    by re-weighting.
 
     `parameters` names the attributes that may hold one value per meter.
     """
 
     parameters: ClassVar[tuple[str, ...]] = ()
     # With no threshold, every reading is weighted down a little. Only a clear case is reported.
-    _suspect_beyond: ClassVar[float] = 3.0
+    suspect_beyond: ClassVar[float] = _INLIER
 
     def __init_subclass__(cls) -> None:
         """A subclass that redefines a loss must not inherit the rest of the old definition."""
         own = vars(cls).keys()
+        stale = _SHORTCUTS.copy() if own & _DEFINITION else set()
         if own & {"expression", "value"}:
-            for name in {"expression", "value", "weight", "_total", "_slopes"} - own:
-                setattr(cls, name, vars(Loss)[name])
+            stale |= _DEFINITION | {"_total", "slope_range", "weighted_cost"}
+        for name in stale - own:
+            setattr(cls, name, vars(Loss)[name])
 
     def expression(self, u: "cp.Expression") -> "cp.Expression":
         """rho(u), for a vector of signed residuals."""
@@ -51,25 +65,103 @@ class Loss:
 
     def slope(self, u: Any) -> Floats:
         """rho'(u), the influence of a reading."""
-        return u * self._weight(u)
+        return u * self.signed_weight(u)
 
     @property
     def convex(self) -> bool:
         return type(self).expression is not Loss.expression
 
+    @property
+    def form(self) -> Form:
+        """What kind of loss this is. Solvers and loops go by that, and never by its class."""
+        if not self.convex:
+            return "nonconvex"
+        return "convex" if type(self).weight is Loss.weight else "weighted"
+
     def convex_start(self) -> "Loss":
         """The convex loss from whose optimum re-weighting starts."""
         return Huber(1.345)
 
-    def _validate(self) -> None:
+    def check_parameters(self) -> None:
         """Check the attributes, which a user may have assigned since."""
 
-    def _weight(self, r: Floats) -> Floats:
-        """The weights of signed residuals. An exact zero is kept from a user's 0 / 0."""
-        return self.weight(r if self.convex else np.maximum(np.abs(r), 1e-12))
+    def signed_weight(self, r: Floats) -> Floats:
+        """The weights of signed residuals. A symmetric loss is only asked about u > 0."""
+        size, form = np.maximum(np.abs(r), _NEAR_ZERO), self.form
+        if form in ("weighted", "convex") and not self._is_even(np.shape(r)):
+            return self.weight(np.copysign(size, r))
+        return self.weight(size)
 
-    def _cost(self, r: Floats, weights: Floats) -> float:
+    def weighted_cost(self, r: Floats, weights: Floats) -> float:
         return float(weights @ self.value(r if self.convex else np.abs(r)))
+
+    def slope_range(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest slope within `radius` of each residual."""
+        step = np.maximum(radius, 1e-7 * np.abs(r))
+        far_left, left, right, far_right = (self.value(r + k * step) for k in (-2, -1, 1, 2))
+        return (left - far_left) / step, (far_right - right) / step
+
+    def reliance(self, r: Floats) -> Floats:
+        """How much each reading counts: 1 in full, 0 not at all.
+
+        That is its weight, unless small residuals have less than 1, as in a dead zone. Then every
+        inlier counts in full, and an outlier by how far its weight has fallen.
+        """
+        if not self.convex:
+            return self.signed_weight(r)
+        if self.form in ("weighted", "convex") and not self._starts_at_one(r.shape):
+            edge = self.signed_weight(np.copysign(_INLIER, r))
+            own = self.signed_weight(np.copysign(np.maximum(np.abs(r), _INLIER), r))
+            return np.divide(own, edge, out=np.ones(r.shape), where=own < edge).clip(0, 1)
+        return np.clip(self.signed_weight(r), 0, 1)
+
+    def information(self, r: Floats) -> Floats:
+        """The weights at which least squares would have this loss's variance."""
+        if self.form not in ("weighted", "convex") or self._starts_at_one(r.shape):
+            return self.reliance(r)
+        return self.reliance(r) * self._efficiency(r.shape)
+
+    def for_window(self, meters: int, frames: int) -> "Loss":
+        """This loss on several frames of these meters."""
+        tiled = copy.copy(self)
+        vars(tiled).pop("_probed", None)
+        for name in self.parameters:
+            values = np.asarray(getattr(self, name))
+            if values.shape not in ((), (meters,)):
+                raise InputError(
+                    f"{type(self).__name__}'s {name} must be a scalar or one value for each of "
+                    f"the {meters} meters, but has shape {values.shape}."
+                )
+            if values.ndim:
+                object.__setattr__(tiled, name, np.tile(values, frames))
+        vars(tiled)["_probed"] = {}  # nobody changes the copy, so it may keep what is found
+        return tiled
+
+    def _is_even(self, shape: tuple[int, ...]) -> bool:
+        known = vars(self).get("_probed", {})
+        if "even" not in known:
+            sizes = (np.full(shape, u) for u in (0.3, 2.0, 30.0))
+            known["even"] = all(np.allclose(self.value(u), self.value(-u)) for u in sizes)
+        return bool(known["even"])
+
+    def _starts_at_one(self, shape: tuple[int, ...]) -> bool:
+        known = vars(self).get("_probed", {})
+        if "one" not in known:
+            known["one"] = all(self.signed_weight(np.full(shape, u)).min() > 0.99
+                               for u in (-0.01, 0.01))  # fmt: skip
+        return bool(known["one"])
+
+    def _efficiency(self, shape: tuple[int, ...]) -> Floats:
+        """E[u rho']^2 / E[rho'^2] under Gaussian noise (Huber, 1964, with Stein's identity)."""
+        known = vars(self).get("_probed", {})
+        if "efficiency" not in known:
+            nodes = ndtri((np.arange(64) + 0.5) / 64)
+            slopes = np.array([self.slope(np.full(shape, u)) for u in nodes])
+            spread = np.maximum((slopes**2).sum(axis=0), 1e-300)
+            known["efficiency"] = (nodes @ slopes) ** 2 / (nodes @ nodes * spread)
+        if known["efficiency"].min() < _LEAST_EFFICIENCY:
+            raise InputError(f"{self!r} has no error bars: it ignores most of the noise.")
+        return np.asarray(known["efficiency"])
 
     def _total(self, r: "cp.Expression", weights: Floats) -> "cp.Expression":
         """The cost, as a cvxpy expression."""
@@ -80,26 +172,6 @@ class Loss:
             raise InputError(f"{self!r}.expression must give one cvxpy value for each residual.")
         used = np.flatnonzero(weights)
         return weights @ each if len(used) == len(weights) else weights[used] @ each[used]
-
-    def _slopes(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest slope within `radius` of each residual."""
-        step = np.maximum(radius, 1e-7 * np.abs(r))
-        far_left, left, right, far_right = (self.value(r + k * step) for k in (-2, -1, 1, 2))
-        return (left - far_left) / step, (far_right - right) / step
-
-    def _tiled(self, meters: int, frames: int) -> "Loss":
-        """This loss on several frames of these meters."""
-        tiled = copy.copy(self)
-        for name in self.parameters:
-            values = np.asarray(getattr(self, name))
-            if values.shape not in ((), (meters,)):
-                raise InputError(
-                    f"{type(self).__name__}'s {name} must be a scalar or one value for each of "
-                    f"the {meters} meters, but has shape {values.shape}."
-                )
-            if values.ndim:
-                object.__setattr__(tiled, name, np.tile(values, frames))
-        return tiled
 
     def __repr__(self) -> str:
         values = (getattr(self, name) for name in self.parameters)
@@ -131,6 +203,8 @@ def _within(a: Floats, u: Any) -> Floats:
 class Quadratic(Loss):
     """u^2 / 2: weighted least squares."""
 
+    form: Form = "quadratic"
+
     def expression(self, u: "cp.Expression") -> "cp.Expression":
         return u**2 / 2
 
@@ -149,6 +223,8 @@ class Quadratic(Loss):
 class Absolute(Loss):
     """|u|: least absolute value."""
 
+    form: Form = "absolute"
+
     def expression(self, u: "cp.Expression") -> "cp.Expression":
         import cvxpy as cp
 
@@ -160,15 +236,27 @@ class Absolute(Loss):
     def weight(self, u: Any) -> Floats:
         return 1 / np.maximum(np.abs(u), 1e-100)
 
-    def _slopes(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
+    def slope_range(self, r: Floats, radius: Floats) -> tuple[Floats, Floats]:
         return np.where(r > radius, 1.0, -1.0), np.where(r < -radius, -1.0, 1.0)
+
+    def information(self, r: Floats) -> Floats:
+        """Under Gaussian noise, LAV's variance tends to pi/2 times that of least squares."""
+        return np.full(r.shape, 2 / np.pi)
 
 
 class Chebyshev(Absolute):
     """The largest |u| of all, in place of their sum."""
 
-    def _cost(self, r: Floats, weights: Floats) -> float:
+    form: Form = "chebyshev"
+
+    def weighted_cost(self, r: Floats, weights: Floats) -> float:
         return float(np.max(weights * np.abs(r)))
+
+    def reliance(self, r: Floats) -> Floats:
+        return np.ones(r.shape)
+
+    def information(self, r: Floats) -> Floats:
+        raise InputError("Error bars are not known for the Chebyshev loss.")
 
     def _total(self, r: "cp.Expression", weights: Floats) -> "cp.Expression":
         import cvxpy as cp
@@ -180,12 +268,12 @@ class _Thresholded(Loss):
     """A loss that is quadratic up to `a` sigmas: a scalar, or one value per meter."""
 
     parameters: ClassVar[tuple[str, ...]] = ("a",)
-    _suspect_beyond = 0.0
+    suspect_beyond = 0.0
 
     def __init__(self, a: Any = 3.0) -> None:
         self.a = _threshold(a, "a")
 
-    def _validate(self) -> None:
+    def check_parameters(self) -> None:
         self.a = _threshold(self.a, "a")
 
     def convex_start(self) -> Loss:
@@ -194,6 +282,8 @@ class _Thresholded(Loss):
 
 class Huber(_Thresholded):
     """u^2 / 2 up to a, then a |u| - a^2 / 2. Also called quadratic-linear (QL)."""
+
+    form: Form = "huber"
 
     def expression(self, u: "cp.Expression") -> "cp.Expression":
         import cvxpy as cp
@@ -244,10 +334,10 @@ class Hampel(_Thresholded):
 
     def __init__(self, a: Any = 3.0, b: Any = 4.0, r: Any = 5.0) -> None:
         self.a, self.b, self.r = a, b, r
-        Hampel._validate(self)
+        Hampel.check_parameters(self)
 
-    def _validate(self) -> None:
-        super()._validate()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         self.b, self.r = _threshold(self.b, "b"), _threshold(self.r, "r")
         try:
             low, middle, high = np.broadcast_arrays(*np.atleast_1d(self.a, self.b, self.r))
@@ -272,3 +362,6 @@ class Hampel(_Thresholded):
 
     def weight(self, u: Any) -> Floats:
         return _within(self.a, u) * (1 - self._fall(np.abs(u)))
+
+
+QUADRATIC, ABSOLUTE = Quadratic(), Absolute()

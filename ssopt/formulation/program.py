@@ -32,7 +32,7 @@ class Term:
         return self.b - self.A @ x
 
     def cost(self, x: Floats) -> float:
-        return self.loss._cost(self.residual(x), self.weights)
+        return self.loss.weighted_cost(self.residual(x), self.weights)
 
     def __repr__(self) -> str:
         return f"<Term {self.name}: {self.loss!r} on {len(self.b)} rows>"

@@ -32,16 +32,16 @@ class Statement:
         self.residuals = {t.name: r for t, r in zip(program.terms, residuals, strict=True)}
         self.losses = {term.name: term.loss for term in program.terms}
         self._program = program
-        self._variables: dict[str, cp.Variable] = {}
+        self.variables: dict[str, cp.Variable] = {}
         self._penalties: list[cp.Expression] = []
         self._constraints: list[cp.Constraint] = []
 
     def variable(self, name: str, shape: int | tuple[int, ...] = (), **signs: bool) -> cp.Variable:
         """A new unknown, whose value comes back as `estimate.variables[name]`."""
-        if name in self._variables or name == "x":
+        if name in self.variables or name == "x":
             raise InputError(f"The variable name {name!r} is taken.")
-        self._variables[name] = cp.Variable(shape, name=name, **signs)
-        return self._variables[name]
+        self.variables[name] = cp.Variable(shape, name=name, **signs)
+        return self.variables[name]
 
     def penalise(self, name: str, cost: cp.Expression) -> None:
         """Add a convex scalar to the objective."""
@@ -62,7 +62,7 @@ class Statement:
                 raise InputError(f"Constraint {name!r} is not convex by cvxpy's rules (DCP).")
         self._constraints += constraints
 
-    def _problem(self, constraints: Iterable[cp.Constraint]) -> cp.Problem:
+    def problem(self, constraints: Iterable[cp.Constraint]) -> cp.Problem:
         program = self._program
         if program.extension is not None:
             try:
@@ -117,4 +117,4 @@ def state_plainly(program: Program) -> cp.Problem:
             if len(rows):
                 limit = given.upper if side == 1 else given.lower
                 constraints.append(relation(side, given.C[rows] @ x, limit[rows]))
-    return Statement(program, x, [t.b - t.A @ x for t in program.terms])._problem(constraints)
+    return Statement(program, x, [t.b - t.A @ x for t in program.terms]).problem(constraints)

@@ -14,13 +14,15 @@ import numpy as np
 
 from ssopt.arrays import Floats, as_count, as_positive, shrink
 from ssopt.errors import SolverError
-from ssopt.formulation.losses import Absolute, Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
+from ssopt.solvers.slopes import proximal
+
+_BESIDE = 1e-6  # sigmas
 
 
 class ADMM(SystemSolver):
-    """The reference solver, for quadratic, Huber and absolute losses with any constraints.
+    """The reference solver, for any convex loss that gives its weight, with any constraints.
 
     rho        the penalty, as a multiple of each row's own scale
     adapt      now and then, raise rho on the rows that bind and lower it on the rest
@@ -29,7 +31,7 @@ class ADMM(SystemSolver):
     """
 
     name = "admm"
-    _losses = (Quadratic, Huber, Absolute)
+    _forms = ("quadratic", "huber", "absolute", "weighted")
 
     def __init__(
         self,
@@ -51,7 +53,9 @@ class ADMM(SystemSolver):
         system = self._system
         system.load(program)
         m, factor = system.m, system.factor
-        kink = system.kinks()
+        kink, weighted = system.kinks(), system.weighted_terms()
+        for _, rows in weighted:
+            kink[rows] = 1  # only so that they are split
         absolute, a = 1.0 * (kink == 0), np.where(kink == 0, 1.0, kink)
         split = system.stack(1.0 * (np.isfinite(a) & (system.w > 0)), 1.0 * ~system.equal) > 0
         exact, b = system.weights == np.inf, system.stack(system.b)
@@ -71,6 +75,8 @@ class ADMM(SystemSolver):
         def prox(v: Floats, rho: Floats) -> Floats:
             # Huber's and the absolute loss both pull by at most a / rho.
             pull = np.clip(v[:m] / (1 + rho[:m] * (1 - absolute)), -a / rho[:m], a / rho[:m])
+            for loss, rows in weighted:
+                pull[rows] = v[rows] - proximal(loss.slope, v[rows], 1 / rho[rows])
             e = system.stack(v[:m] - pull, np.clip(v[m:], -system.upper, -system.lower))
             return np.where(split | exact, e, 0.0)
 
@@ -103,6 +109,12 @@ class ADMM(SystemSolver):
                 at_limit = (e[m:] == -system.upper) | (e[m:] == -system.lower)
                 binds = system.stack(1.0 * (np.abs(e[:m]) <= kink), at_limit) > 0
                 ceiling = system.stack(np.where(absolute, 1e4, 1.0), 1e4)
+                for (
+                    loss,
+                    rows,
+                ) in weighted:  # rho follows the curvature, endless at a kink
+                    bend = (loss.slope(e[rows] + _BESIDE) - loss.slope(e[rows] - _BESIDE)) / _BESIDE
+                    binds[rows], ceiling[rows] = bend / 2 > rho[rows], 1e4
                 gain = np.clip(gain * np.where(binds, 2.0, 0.5), 1e-7, ceiling)
                 u, rho = u * rho / (base * gain), base * gain
                 h = scale * np.where(split, rho, 1.0)

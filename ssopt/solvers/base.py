@@ -6,6 +6,7 @@ import numpy as np
 
 from ssopt.arrays import Floats
 from ssopt.errors import either
+from ssopt.formulation.losses import Form
 from ssopt.formulation.program import Program, Term
 from ssopt.solvers.system import System
 
@@ -26,7 +27,7 @@ class Solution:
     slopes: Floats | None = None
     history: list[dict[str, float]] = field(default_factory=list)
     variables: dict[str, np.ndarray] = field(default_factory=dict)
-    _extended: "Extended | None" = None
+    extended: "Extended | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Solver:
     """
 
     name = "custom"
-    _allows_rank_deficiency = False
+    allows_rank_deficiency = False
     # Whether equalities cost it no accuracy. If they do, the worst are eliminated before it runs.
     _holds_equalities = True
     _system: System | None = None
@@ -90,12 +91,13 @@ class SystemSolver(Solver):
     """A solver that works on the stacked program, and shares that with the check."""
 
     _system: System
-    _losses: tuple[type, ...] = ()
+    _forms: tuple[Form, ...] = ()
 
     def refusal(self, program: Program) -> str | None:
         for term in program.terms:
-            if type(term.loss) not in self._losses:
-                return cannot_take(term)
+            if term.loss.form not in self._forms:
+                curable = term.loss.form == "convex" and "weighted" in self._forms
+                return cannot_take(term) + ", which gives no weight(u)" * curable
         return super().refusal(program)
 
     def prepare(self, program: Program) -> None:

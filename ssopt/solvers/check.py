@@ -9,7 +9,6 @@ from math import sqrt
 import numpy as np
 
 from ssopt.arrays import Floats, Mask, largest, shrink
-from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.solvers.base import Solution
@@ -46,7 +45,7 @@ def check(
     system: System, program: Program, solution: Solution, full_rank: bool, stale: bool = False
 ) -> Check:
     """Optimality is the Lagrangian's largest derivative, per sigma of residual that x moves."""
-    if (extended := solution._extended) is not None:
+    if (extended := solution.extended) is not None:
         fault = None if extended.feasible else "a constraint is broken"
         return Check(extended.objective, extended.violation, np.nan, fault)
     system.load(program)
@@ -74,14 +73,16 @@ class _Answer:
         else:
             self.scale = np.sqrt(reciprocal(system.gain.diagonal(system.penalised)))
         self.r, self.c = r, _ = system.evaluate(solution.x)
-        self.curved = [type(term.loss) in (Quadratic, Huber) for term in program.terms]
+        self.curved = [term.loss.form in ("quadratic", "huber") for term in program.terms]
         if system.quadratic:
             self.slopes = system.weigh(r)
             self.objective = float(self.slopes @ r) / 2
             self.typical = (2 * self.objective / system.m) ** 0.5
         else:
             parts = zip(program.terms, system.slices, strict=True)
-            self.objective = sum(term.loss._cost(r[rows], term.weights) for term, rows in parts)
+            self.objective = sum(
+                term.loss.weighted_cost(r[rows], term.weights) for term, rows in parts
+            )
             a = system.thresholds()
             self.slopes = system.weigh(np.clip(r, -a, a))
             self.typical = float(np.abs(r) @ (used := system.w > 0)) / max(used.sum(), 1)

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, scale_rows, with_values
 from ssopt.errors import InputError, SolverError, unknown
-from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import ILL_CONDITIONED
@@ -72,7 +71,7 @@ class CVXPY(LeastSquaresSolver):
 
     def refusal(self, program: Program) -> str | None:
         for term in program.terms:
-            curved = type(term.loss) in (Quadratic, Huber)
+            curved = term.loss.form in ("quadratic", "huber")
             if not term.loss.convex or (curved and self._solver in _LINEAR_ONLY):
                 return cannot_take(term)
         return None
@@ -148,8 +147,8 @@ class CVXPY(LeastSquaresSolver):
         shift = _value(parts.residuals[first.name]) - first.residual(x)
         objective = float(stated.problem.objective.value)
         extended = Extended(objective, violation, all(map(_holds, constraints)), shift)
-        variables = {name: _value(variable) for name, variable in parts._variables.items()}
-        return replace(solution, variables=variables, _extended=extended)
+        variables = {name: _value(variable) for name, variable in parts.variables.items()}
+        return replace(solution, variables=variables, extended=extended)
 
     def _suits_gain_form(self, program: Program) -> bool:
         smooth = super().refusal(program) is None
@@ -233,7 +232,7 @@ class _Stated:
         ]
         x = origin + cp.multiply(self.scale, self.step)
         self.statement = Statement(program, x, residuals)
-        self.problem = self.statement._problem(self._constraints)
+        self.problem = self.statement.problem(self._constraints)
 
     @staticmethod
     def _identity(system: System) -> tuple[Any, ...]:

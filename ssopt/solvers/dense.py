@@ -6,7 +6,6 @@ import numpy as np
 import scipy.linalg
 
 from ssopt.arrays import Floats, same_values
-from ssopt.formulation.losses import Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import equilibrate
 from ssopt.solvers.multipliers import LeastSquaresSolver
@@ -80,10 +79,10 @@ class SVD(_Dense):
     name = "svd"
 
     def __init__(self, minimum_norm: bool = False) -> None:
-        self._allows_rank_deficiency = self._minimum_norm = bool(minimum_norm)
+        self.allows_rank_deficiency = self._minimum_norm = bool(minimum_norm)
 
     def refusal(self, program: Program) -> str | None:
-        plain = all(type(term.loss) is Quadratic for term in program.terms)
+        plain = all(term.loss.form == "quadratic" for term in program.terms)
         if self._minimum_norm and not (plain and program.constraints is None):
             return "minimum_norm is for least squares without constraints"
         return super().refusal(program)

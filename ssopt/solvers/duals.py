@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, scale_rows
 from ssopt.errors import SolverError
-from ssopt.formulation.losses import Chebyshev, Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
@@ -41,7 +40,7 @@ class Duals:
         # For a Chebyshev term, share . y must be 1: its slope is shared among the largest rows.
         self.shares: list[Floats] = []
         for term, rows in zip(program.terms, system.slices, strict=True):
-            if type(term.loss) is Chebyshev:
+            if term.loss.form == "chebyshev":
                 sizes = term.weights * np.abs(r[rows])
                 peak = (sizes - radius[rows]).max()
                 largest = (sizes + radius[rows] >= peak) & (term.weights > 0)
@@ -51,8 +50,8 @@ class Duals:
                 share[rows] = sign * reciprocal(term.weights)
                 if peak > 0:
                     self.shares.append(system.stack(share))
-            elif type(term.loss) not in (Quadratic, Huber):
-                low[rows], high[rows] = term.loss._slopes(r[rows], radius[rows])
+            elif term.loss.form not in ("quadratic", "huber"):
+                low[rows], high[rows] = term.loss.slope_range(r[rows], radius[rows])
         low, high = system.w * np.minimum(low, high), system.w * np.maximum(low, high)
         self.low = system.stack(low, np.where(at_upper, -np.inf, 0))
         self.high = system.stack(high, np.where(at_lower, np.inf, 0))

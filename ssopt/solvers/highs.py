@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, same_values, sums
 from ssopt.errors import InputError, SolverError
-from ssopt.formulation.losses import Absolute, Chebyshev
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
 from ssopt.solvers.system import LastAnswer
@@ -35,7 +34,7 @@ class HiGHS(SystemSolver):
     """For the absolute and Chebyshev losses. `options` are HiGHS's own."""
 
     name = "highs"
-    _losses = (Absolute, Chebyshev)
+    _forms = ("absolute", "chebyshev")
     _holds_equalities = False
 
     def __init__(self, **options: Any) -> None:
@@ -46,7 +45,7 @@ class HiGHS(SystemSolver):
         self._lay_out(program)
 
     def _lay_out(self, program: Program) -> None:
-        system, self._kinds = self._system, [type(term.loss) for term in program.terms]
+        system, self._kinds = self._system, [term.loss.form for term in program.terms]
         self._highs = highspy.Highs()
         for name, value in (_OPTIONS | self._options).items():
             if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
@@ -55,7 +54,7 @@ class HiGHS(SystemSolver):
         # A column for each row of the stack, and its mirror for each that splits into two signs.
         peak = np.full(system.m + len(system.lower), -1)
         largest = [s for t, s in zip(program.terms, system.slices, strict=True)
-                   if type(t.loss) is Chebyshev]  # fmt: skip
+                   if t.loss.form == "chebyshev"]  # fmt: skip
         for k, rows in enumerate(largest):
             peak[rows] = k
         split = (peak >= 0) | (np.arange(len(peak)) >= system.m)
@@ -68,7 +67,7 @@ class HiGHS(SystemSolver):
         self._in_matrix: Floats = np.ones(len(self._row))
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
-        if self._kinds != [type(term.loss) for term in program.terms]:
+        if self._kinds != [term.loss.form for term in program.terms]:
             self._lay_out(program)
         system, highs = self._system, self._highs
         system.load(program)

@@ -1,26 +1,30 @@
-"""Huber's loss by damped Newton steps, for any solver of quadratic programs."""
+"""Convex losses by damped Newton steps, for any solver of quadratic programs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ssopt.arrays import Floats
-from ssopt.formulation.losses import Huber, Quadratic
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
+from ssopt.solvers.slopes import Slope, proximal
 
 _MAX_STEPS = 200
 # The least curvature of a row on the linear part, so that a flat optimum stays solvable. The
 # first value spares the conditioning; the second is for the few directions that it holds back.
 _DAMPING = 1e-4, 1e-7
 _FULL_STEPS = 12
+# Newton's method needs far fewer steps than this, unless the loss has a kink.
+_SMOOTH_STEPS = 40
+_ROUNDS = 40  # of the method of multipliers
 
 
 class NewtonSolver(SystemSolver):
     """A quadratic program takes one step. A subclass says how a step is found."""
 
-    _losses = (Quadratic, Huber)
-    _rough = False
+    _forms = ("quadratic", "huber", "weighted")
+    _rough = _kinked = False
 
     def _step(self, h: Floats, y: Floats, c: Floats) -> tuple[Floats, Floats | None, int]:
         """Minimise sum(h (A dx)^2 / 2 - y (A dx)) with c + C dx within the limits.
@@ -37,11 +41,14 @@ class NewtonSolver(SystemSolver):
             r, c = system.b, np.zeros(len(system.lower))
         else:
             r, c = system.evaluate(start)
+        iterate = (
+            self._by_slopes if not system.quadratic and system.weighted_terms() else self._huber
+        )
         if not system.quadratic and start is not None:
-            return self._huber(start, r, c)
+            return iterate(start, r, c)
         step, multipliers, iterations = self._step(system.w, system.weigh(r), c)
         if not system.quadratic:
-            return self._huber(step, *system.evaluate(step))
+            return iterate(step, *system.evaluate(step))
         return Solution(step if start is None else start + step, iterations, multipliers)
 
     def _approximate(self, program: Program, start: Floats | None) -> Solution:
@@ -59,10 +66,14 @@ class NewtonSolver(SystemSolver):
         """
         system = self._system
         w, a, m = system.w, system.thresholds(), system.m
+
+        def clipped(r: Floats) -> Floats:
+            return np.minimum(np.maximum(r, -a), a)
+
         dual, damping, total, last = np.zeros(m), np.full(m, 1e-2), 0, np.inf
         tolerance = 1e-4 if self._rough else 1e-8
         for count in range(_MAX_STEPS):
-            slope = np.minimum(np.maximum(r, -a), a)
+            slope = clipped(r)
             outer = np.flatnonzero(slope != r)
             curvature = np.ones(m)
             fade = np.maximum(1 - dual[outer] / slope[outer], damping[outer])
@@ -72,12 +83,12 @@ class NewtonSolver(SystemSolver):
             change = system.A @ step
             d = change[:m]
             foreseen = slope - curvature * d
-            reached = np.minimum(np.maximum(r - d, -a), a)
+            reached = clipped(r - d)
             surprise = np.abs(w * (reached - foreseen)).max()
             size = min(1.0, np.abs(slope).max())
             if surprise <= tolerance * size or last / 2 < surprise <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
-            dual, last = np.minimum(np.maximum(foreseen, -a), a), surprise
+            dual, last = clipped(foreseen), surprise
             # A row is damped less only while that holds it back, and more if it flies too far.
             move = np.abs(d[outer] / r[outer])
             held = np.abs(curvature * d)[outer] > tolerance * size / 10
@@ -86,13 +97,70 @@ class NewtonSolver(SystemSolver):
             # One length for the whole grid holds every row back for the sake of the worst, so
             # full steps are faster. But only a line search is sure to end.
             bold = count < _FULL_STEPS and move.max(initial=0) < 30
-            length = 1.0 if bold else line_search(_huber_derivative(w * d, r, d, a))
+            length = 1.0 if bold else line_search(_derivative(w * d, r, d, clipped))
             x, r, c = x + length * step, r - length * d, c + length * change[m:]
         return Solution(x, total, multipliers)
 
+    def _by_slopes(self, x: Floats, r: Floats, c: Floats) -> Solution:
+        """A user's loss. If it has kinks, the method of multipliers rounds them off.
 
-def _huber_derivative(wd: Floats, r: Floats, d: Floats, a: Floats) -> Callable[[float], float]:
-    return lambda t: -float(wd @ np.minimum(np.maximum(r - t * d, -a), a))
+        Each round minimises Moreau's envelope of the loss, shifted by the last round's slopes.
+        """
+        system = self._system
+        terms, a = system.weighted_terms(), system.thresholds()
+
+        def slope(r: Floats) -> Floats:
+            slopes = np.clip(r, -a, a)
+            for loss, rows in terms:
+                slopes[rows] = loss.slope(r[rows])
+            return slopes
+
+        def envelope(shift: Floats, t: float) -> Slope:
+            return lambda r: (r + shift - proximal(slope, r + shift, t)) / t
+
+        if not self._kinked:
+            solution, converged = self._newton(x, slope, _SMOOTH_STEPS)
+            if converged:
+                return solution
+            x, self._kinked = solution.x, True
+        dual, t, total = np.zeros(system.m), 1.0, 0
+        for _ in range(_ROUNDS):
+            rounded = envelope(t * dual, t)
+            solution = self._newton(x, rounded, _MAX_STEPS)[0]
+            x, total, before = solution.x, total + solution.iterations, dual
+            dual = rounded(system.evaluate(x)[0])
+            if t * np.abs(system.w * (dual - before)).max() <= 1e-8:
+                break
+            t = max(t / 4, 1e-4)
+        return replace(solution, iterations=total)
+
+    def _newton(self, x: Floats, slope: Slope, limit: int) -> tuple[Solution, bool]:
+        """Newton's method on a smooth loss. Where that is flat, a share of its secant stands in."""
+        system = self._system
+        w, damping, total = system.w, 1.0, 0
+        r, c = system.evaluate(x)
+        for count in range(limit):
+            now, near, far = slope(r), 1e-6 * (1 + np.abs(r)), 1 + np.abs(r)
+            secant = (slope(far) - slope(-far)) / (2 * far)
+            least = damping * np.maximum(secant, 1e-3 * (secant.max() or 1.0) / far)
+            curvature = np.maximum((slope(r + near) - now) / near, least)
+            step, multipliers, iterations = self._step(w * curvature, w * now, c)
+            total += iterations
+            change = system.A @ step
+            d = change[: system.m]
+            foreseen = w * (now - curvature * d)
+            if np.abs(w * slope(r - d) - foreseen).max() <= 1e-8 * min(1.0, np.abs(now).max()):
+                return Solution(x + step, total, multipliers, foreseen), True
+            # The first step makes the point feasible, whatever that costs.
+            first = count == 0 and system.constrained
+            length = 1.0 if first else line_search(_derivative(w * d, r, d, slope))
+            damping = max(damping / 10, _DAMPING[1]) if length > 0.5 else min(3 * damping, 1.0)
+            x, r, c = x + length * step, r - length * d, c + length * change[system.m :]
+        return Solution(x, total, multipliers, foreseen), False
+
+
+def _derivative(wd: Floats, r: Floats, d: Floats, slope: Slope) -> Callable[[float], float]:
+    return lambda t: -float(wd @ slope(r - t * d))
 
 
 def line_search(derivative: Callable[[float], float], closeness: float = 0.1) -> float:

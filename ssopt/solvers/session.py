@@ -52,7 +52,7 @@ class Session:
 
     def __init__(self, solver: Solver, full_rank: bool = True) -> None:
         self.solver = solver
-        self.full_rank = full_rank and not solver._allows_rank_deficiency
+        self.full_rank = full_rank and not solver.allows_rank_deficiency
         self._prepared: list[_Prepared] = []
         self._reduced: Session | None = None
         self._may_eliminate = self.full_rank and not solver._holds_equalities

@@ -1,16 +1,18 @@
 """A program's terms and constraints as one stack of rows, kept while the pattern stays."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from ssopt.arrays import Floats, Mask, Sparse, same_pattern, same_values, with_values
-from ssopt.formulation.losses import Absolute, Huber, Quadratic
+from ssopt.formulation.losses import Huber, Loss
 from ssopt.formulation.program import Constraints, Program
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain
 from ssopt.linalg.rank import independent_rows
+from ssopt.solvers.slopes import require_true_slope
 
 # How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
@@ -44,6 +46,7 @@ class System:
         self.w = self.lower = self.upper = _NONE
         self.equal: Mask = np.zeros(0, bool)
         self.exact, self._C = self.equal, _NONE
+        self._tested: Loss | None = None
         self._limits: Constraints | None = None
         self._weights: Floats | None = None
         self._penalised: Floats | None = None
@@ -68,7 +71,7 @@ class System:
         if not same_values(w, self.w):
             self.w, self._unit = w, bool((w == 1).all())
             self._weights = self._penalised = None
-        self.quadratic = all(type(term.loss) is Quadratic for term in terms)
+        self.quadratic = all(term.loss.form == "quadratic" for term in terms)
         if (given := program.constraints) is not None and given is not self._limits:
             self._limits = given
             self.lower, self.upper, equal = given.lower, given.upper, given.lower == given.upper
@@ -79,6 +82,17 @@ class System:
                 if equal.any():
                     self.exact[equal] = independent_rows(given.C[equal])
                 self._weights = self._penalised = None
+
+    def weighted_terms(self) -> list[tuple[Loss, slice]]:
+        """The convex losses that are known only by their weight, and their rows."""
+        assert self.program is not None
+        parts = zip(self.program.terms, self.slices, strict=True)
+        found = [(term.loss, rows) for term, rows in parts if term.loss.form == "weighted"]
+        for loss, rows in found:
+            if loss is not self._tested:
+                require_true_slope(loss, rows.stop - rows.start)
+                self._tested = loss
+        return found
 
     def weigh(self, values: Floats) -> Floats:
         return values if self._unit else self.w * values
@@ -154,7 +168,7 @@ class System:
         assert self.program is not None
         kinks = self.thresholds()
         for term, rows in zip(self.program.terms, self.slices, strict=True):
-            if type(term.loss) is Absolute:
+            if term.loss.form == "absolute":
                 kinks[rows] = 0
         return kinks
 
@@ -163,8 +177,8 @@ class System:
         assert self.program is not None
         a = np.full(self.m, np.inf)
         for term, rows in zip(self.program.terms, self.slices, strict=True):
-            if type(term.loss) is Huber:
-                a[rows] = term.loss.a
+            if term.loss.form == "huber":
+                a[rows] = cast(Huber, term.loss).a
         return a
 
     @cached_property
