@@ -12,7 +12,6 @@ import simbench
 from harness import Row
 
 import ssopt
-from ssopt.estimators.options import given_state
 
 _SIMBENCH = (
     "LV-rural1 LV-rural2 LV-rural3 LV-semiurb4 LV-semiurb5 LV-urban6 "
@@ -92,7 +91,7 @@ def problem(grid: pp.pandapowerNet, meter_set: str, seed: int = 0) -> tuple:
     data = ssopt.read_measurements(grid, net)
     model = ssopt.ACModel(net, data.meters)
     truth = grid.res_bus.rename(columns={"vm_pu": "vm", "va_degree": "va"})
-    return model, data.z[0], given_state(model, truth, "truth")
+    return model, data.z[0], model.given_state(truth, "truth")
 
 
 def run() -> Iterator[Row]:

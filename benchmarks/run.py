@@ -13,6 +13,7 @@ NAMES = (
     "solvers",
     "horizon",
     "ac",
+    "own_parts",
     "bad_data",
     "convergence",
     "outside",

@@ -4,6 +4,7 @@ import ssopt.losses as losses
 import ssopt.plots as plots
 from ssopt.diagnostics.observability import Observability, observability
 from ssopt.diagnostics.placement import place_pmus
+from ssopt.dynamics.base import Dynamics
 from ssopt.errors import InputError, SolverError, SsoptError, SsoptWarning, UnobservableError
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
@@ -13,17 +14,24 @@ from ssopt.estimators.result import Result
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
 from ssopt.experiments.runner import run_experiment, verify_experiment
 from ssopt.experiments.spec import Experiment
-from ssopt.formulation.program import Constraints, Program, Term
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints, Term
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
 from ssopt.io.networks.cases import load_case, write_case
 from ssopt.io.readings.measurements import read_measurements, read_meters, write_measurements
+from ssopt.models.augment import augment
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DCModel
 from ssopt.models.balanced.pmu import PMUModel
+from ssopt.models.base import Model
 from ssopt.models.linear import LinearModel
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import Meters, pmu_meters, scada_meters
+from ssopt.models.nonlinear import NonlinearModel
+from ssopt.models.rows import Rows
+from ssopt.models.stack import stack
+from ssopt.models.unknowns import Unknown
 from ssopt.simulation.simulate import simulate
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.comparison import Comparison, compare
@@ -39,6 +47,7 @@ __all__ = [
     "Comparison",
     "Constraints",
     "DCModel",
+    "Dynamics",
     "Estimate",
     "Estimator",
     "Experiment",
@@ -48,18 +57,23 @@ __all__ = [
     "MEstimator",
     "Measurements",
     "Meters",
+    "Model",
     "Network",
+    "NonlinearModel",
     "Observability",
     "PMUModel",
     "Program",
     "Result",
+    "Rows",
     "Solution",
     "Solver",
     "SolverError",
     "SsoptError",
     "SsoptWarning",
     "Term",
+    "Unknown",
     "UnobservableError",
+    "augment",
     "compare",
     "load_case",
     "losses",
@@ -75,6 +89,7 @@ __all__ = [
     "run_experiment",
     "scada_meters",
     "simulate",
+    "stack",
     "verify_experiment",
     "write_case",
     "write_measurements",

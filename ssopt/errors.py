@@ -32,6 +32,10 @@ class SolverError(SsoptError):
     """No answer was found that passes the optimality check."""
 
 
+class UndefinedError(SolverError):
+    """A user's function is not finite at this state."""
+
+
 class SsoptWarning(UserWarning):
     """A result was produced, but something about it deserves a look."""
 

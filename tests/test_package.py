@@ -3,8 +3,8 @@ import ast
 from pages import ROOT
 
 # A module may import only from its own layer and those before it.
-LAYERS = """errors arrays changes progress linalg grid formulation losses solvers models io
-diagnostics estimators plots experiments cli"""
+LAYERS = """errors arrays changes progress schema linalg grid formulation losses solvers models io
+dynamics fitting diagnostics estimators simulation plots experiments cli"""
 
 
 def test_imports_run_one_way():

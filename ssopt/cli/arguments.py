@@ -12,7 +12,7 @@ from ssopt.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from ssopt.grid.network import Network
-    from ssopt.models.base import GridModel
+    from ssopt.models.balanced.grid import GridModel
     from ssopt.models.measurements import Measurements
     from ssopt.models.meters import Meters
 

@@ -46,7 +46,7 @@ def check(
     missing = np.isnan(data.z)
     never = missing.all(axis=0)
     report = ssopt.observability(grid, np.where(never, np.nan, 0.0))
-    print(report._describe(limit=200))
+    print(report.describe(limit=200))
     weak = []
     if report.observable:
         patterns, which = np.unique(missing, axis=0, return_inverse=True)

@@ -11,16 +11,21 @@ from ssopt.arrays import Floats, same_values
 from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import SolverError
 from ssopt.fitting.fit import Fit
-from ssopt.fitting.quick import robust_fit
-from ssopt.fitting.uncertainty import held_rows, residual_covariance
-from ssopt.fitting.window import Frame, Window
-from ssopt.formulation.program import Constraints
+from ssopt.fitting.quick import quick_fit
+from ssopt.fitting.uncertainty import held_rows
+from ssopt.fitting.window import Window
+from ssopt.formulation.losses import Huber
+from ssopt.formulation.terms import Constraints
 from ssopt.linalg.factor import RankError
 
 # Each removal keeps a vector until the next estimate, so this bounds the memory.
 _BATCH = 250
 _ROUNDS = 200
 _WILD = 50.0  # sigmas
+
+
+# A fit of the window, which may start from an earlier fit of nearly the same readings.
+Refit = Callable[[Window, Fit | None], Fit]
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Cleaner:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_kept": None}
 
-    def clean(self, window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, list[Action]]:
+    def clean(self, window: Window, refit: Refit) -> tuple[Fit, list[Action]]:
         fit, shrunk = _first_fit(window, refit)
         actions: dict[int, Action] = {}
         for _ in range(_ROUNDS + len(fit.residual)):
@@ -56,7 +61,7 @@ class Cleaner:
         raise SolverError("The bad-data loop does not end: too many readings disagree.")
 
     def _round(
-        self, fit: Fit, refit: Callable[[Window], Fit], before: dict[int, Action]
+        self, fit: Fit, refit: Refit, before: dict[int, Action]
     ) -> tuple[Fit, dict[int, Action]] | None:
         """The next fit and the actions so far, or None if no reading stands out.
 
@@ -67,7 +72,7 @@ class Cleaner:
             z, actions = np.concatenate([frame.z for frame in fit.window.frames]), dict(before)
             if not self._act(fit, z, actions, batch, removing):
                 return None
-            return refit(_with_readings(fit.window, z, fit.solution.x)), actions
+            return refit(_with_readings(fit.window, z, fit.solution.x), fit), actions
 
         for batch in (_BATCH, 1):
             with suppress(RankError):
@@ -78,8 +83,10 @@ class Cleaner:
         self, fit: Fit, z: Floats, actions: dict[int, Action], batch: int, removing: bool
     ) -> bool:
         """Change z in place. Returns whether anything was done."""
-        sigma = np.tile(fit.window.model.sigma, len(fit.window.frames))
-        omega, r, given = self._covariance(fit), fit.residual, fit.program.constraints
+        omega, given = self._covariance(fit), fit.program.constraints
+        sigma = _sigmas(fit.window) / omega.reach
+        priors = (term.residual(fit.solution.x) for term in fit.program.terms[1:])
+        r = np.concatenate([omega.along(fit.residual), *priors])
         bound = bool((held_rows(fit, True) != held_rows(fit, False)).any())
         if given is not None:
             r = np.r_[r, -(given.C @ fit.solution.x)]
@@ -93,7 +100,7 @@ class Cleaner:
             column = omega.column(i)
             alike = tuple(omega.alike(i, column).tolist())
             # A bound can show that a critical reading is wrong, but cannot take its place.
-            remove = removing and not (bound and residual_covariance(fit, False).is_critical(i))
+            remove = removing and not (bound and ResidualCovariance(fit, False).is_critical(i))
             verb = "removed" if remove else "corrected"
             actions[i] = replace(
                 actions.get(i, Action(i, float(largest), verb, alike)), action=verb
@@ -105,14 +112,18 @@ class Cleaner:
                 z[i] = np.nan
                 omega.remove(i, column)
             # The update holds only while the same limits bind.
-            if bound or (given is not None and _broken(given, -r[len(z) :])):
+            if bound or (given is not None and _broken(given, -r[-len(given.lower) :])):
                 break
         return acted
 
     def _covariance(self, fit: Fit) -> ResidualCovariance:
         if self._kept is None or not _same_rows(self._kept[0], fit):
-            self._kept = fit, residual_covariance(fit)
+            self._kept = fit, ResidualCovariance(fit)
         return copy.copy(self._kept[1])
+
+
+def _sigmas(window: Window) -> Floats:
+    return np.concatenate([frame.model.sigma for frame in window.frames])
 
 
 def _broken(given: Constraints, c: Floats) -> bool:
@@ -129,10 +140,10 @@ def _same_rows(a: Fit, b: Fit) -> bool:
 
 def _with_readings(window: Window, z: Floats, x: Floats) -> Window:
     frames = zip(z.reshape(len(window.frames), -1), window.frames, strict=True)
-    return window.with_frames([Frame(own, old.time, x) for own, old in frames])
+    return window.with_frames([old.redone(own, x) for own, old in frames])
 
 
-def _first_fit(window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, dict[int, float]]:
+def _first_fit(window: Window, refit: Refit) -> tuple[Fit, dict[int, float]]:
     """A fit that the residual tests can start from, and the readings pulled in to get it.
 
     A wild reading drags a nonlinear fit to where its linearisation blames the good ones. So a
@@ -140,12 +151,12 @@ def _first_fit(window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, dic
     """
     model, failure = window.model, None
     try:
-        fit = refit(window)
+        fit = refit(window, None)
         if model.linear or np.abs(fit.residual * fit.weights).max() < _WILD:
             return fit, {}
     except SolverError as error:
         failure = error
-    robust = None if model.linear else robust_fit(window)
+    robust = None if model.linear else quick_fit(window, Huber(3.0))
     if robust is None:
         if failure is not None:
             raise failure
@@ -154,7 +165,7 @@ def _first_fit(window: Window, refit: Callable[[Window], Fit]) -> tuple[Fit, dic
     x, wild = robust.solution.x, np.flatnonzero(np.abs(r) > _WILD)
     z = np.concatenate([frame.z for frame in window.frames])
     off = np.concatenate([model.residual(frame.z, x) for frame in window.frames])[wild]
-    sigma = model.sigma[wild % model.n_meters]
+    sigma = _sigmas(window)[wild]
     z[wild] -= off - np.clip(off, -_WILD * sigma, _WILD * sigma)
     shrunk = dict(zip(wild.tolist(), np.abs(off / sigma).tolist(), strict=True))
-    return refit(_with_readings(window, z, x)), shrunk
+    return refit(_with_readings(window, z, x), None if failure else fit), shrunk

@@ -13,7 +13,7 @@ from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, as_positive, req
 from ssopt.errors import InputError, SolverError, listing, notice
 from ssopt.grid.network import Network, check_network
 from ssopt.linalg.rank import free_columns
-from ssopt.models.base import zero_injection_positions
+from ssopt.models.balanced.grid import zero_injection_positions
 
 
 def place_pmus(

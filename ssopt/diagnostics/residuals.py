@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ssopt.arrays import Floats, Ints
+from ssopt.arrays import Floats, Ints, compact, scale_rows
 from ssopt.errors import InputError
-from ssopt.linalg.factor import Factor
+from ssopt.fitting.fit import Fit
+from ssopt.fitting.uncertainty import fit_factor
+from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.selected_inverse import fit_variances
 
 # Residuals correlated more closely than this cannot be told apart.
@@ -40,13 +42,29 @@ class ResidualCovariance:
     """Omega = I - A G^-1 A' over the first `m` rows, in sigmas: its diagonal, and any column.
 
     A column goes on over the factor's other rows, where it is minus the change in their values.
+    A limit that binds moves the residuals as an equality does, so with `binding` it counts as one.
+
+    Where errors are correlated, a gross error moves the rows along a column of the mixing, of
+    length `reach`. Omega is then that of the residuals along those columns, which `along` gives.
     """
 
-    def __init__(self, factor: Factor, h: Floats, m: int) -> None:
-        self._factor, self._h, self._m = factor, h, m
+    def __init__(self, fit: Fit, binding: bool = True) -> None:
+        term, U, asked = fit.program.terms[0], fit.window.mixing, None
+        m = len(term.b)
+        self.reach: Floats = np.ones(m)
+        if U is not None:
+            self.reach = row_norms(U.T.tocsr())
+            U = scale_rows(U.T.tocsr(), 1 / self.reach)
+            asked = compact(U @ term.A)
+        factor, h = fit_factor(fit, term.weights, asked, binding)
+        self._factor, self._h, self._m, self._U = factor, h, m, U
+        rows = slice(m) if asked is None else slice(len(h) - m, None)
         self._noise = max(1e-8, 1e-16 * min(factor.condition, 1e12))
-        self.diagonal = (1 - h[:m] * fit_variances(factor, h, slice(m))) * (h[:m] > 0)
+        self.diagonal = (1 - h[:m] * fit_variances(factor, h, rows)) * (h[:m] > 0)
         self._removed: tuple[Floats, ...] = ()
+
+    def along(self, r: Floats) -> Floats:
+        return r if self._U is None else np.r_[self._U @ r[: self._m], r[self._m :]]
 
     def normalise(self, r: Floats) -> Floats:
         """|r| / sqrt(Omega_ii); NaN for a missing or a critical reading."""
@@ -59,7 +77,9 @@ class ResidualCovariance:
     def column(self, i: int) -> Floats:
         unit = np.zeros(len(self._h))
         unit[i] = 1
-        column = unit - self._factor.gain.A @ self._factor.solve(unit)
+        if self._U is not None:
+            unit[: self._m] = self._U.T @ unit[: self._m]
+        column = self.along(unit - self._factor.gain.A @ self._factor.solve(unit))
         column[: self._m] *= self._h[: self._m] > 0
         for earlier in self._removed:
             column -= earlier[i] * earlier

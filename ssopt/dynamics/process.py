@@ -1,93 +1,241 @@
-"""The process model of a moving horizon, and variances as users give them."""
+"""From what a user says of the dynamics, and of one frame, to that frame's transition."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, as_floats, as_sparse, compact, require, with_values
+from ssopt.arrays import (
+    Floats,
+    Sparse,
+    as_floats,
+    as_sparse,
+    as_vector,
+    compact,
+    kept_sparse,
+    same_pattern,
+    same_values,
+)
+from ssopt.dynamics.base import Dynamics, defines
+from ssopt.dynamics.noise import Noise
+from ssopt.dynamics.transition import Link, Transition, identity_rows
 from ssopt.errors import InputError, either
+from ssopt.linalg.patterns import Pattern, Stacker, shifted, unit_rows
+from ssopt.models.base import Model
+from ssopt.models.bounds import padded
 
-DENSE_AT_MOST = 3000  # states
-
-
-def whitener(variance: Any, n: int, name: str) -> Sparse:
-    """W with W'W the inverse of a variance given as a scalar, a diagonal or a matrix."""
-    if sp.issparse(variance):
-        matrix = as_sparse(variance, name)
-        diagonal = matrix.shape == (n, n) and matrix.count_nonzero() <= np.count_nonzero(
-            matrix.diagonal()
-        )
-        if not diagonal and max(matrix.shape) > DENSE_AT_MOST:
-            raise InputError(
-                f"{name} must be diagonal beyond {DENSE_AT_MOST} states: its inverse is dense."
-            )
-        variance = matrix.diagonal() if diagonal else matrix.toarray()
-    values = as_floats(variance, name)
-    if values.shape not in ((), (n,), (n, n)):
-        raise InputError(
-            f"{name} must be a scalar, {n} variances or a {n} by {n} matrix, "
-            f"but has shape {values.shape}."
-        )
-    if values.ndim == 2 and np.count_nonzero(values) == np.count_nonzero(values.diagonal()):
-        values = values.diagonal()
-    if values.ndim < 2:
-        require(values > 0, values, name, "positive")
-        own = np.arange(n + 1)
-        return compact(sp.csr_array((np.broadcast_to(values, n) ** -0.5, own[:-1], own), (n, n)))
-    try:
-        if not np.allclose(values, values.T, rtol=0, atol=1e-9 * np.abs(values).max()):
-            raise ValueError
-        root = scipy.linalg.cholesky(values, lower=True)
-    except ValueError:
-        raise InputError(f"{name} must be finite, symmetric and positive definite.") from None
-    return compact(sp.csr_array(scipy.linalg.solve_triangular(root, np.eye(n), lower=True)))
+_LONGEST_GAP = 10_000
+# Variances that say only "unknown": the default P0 and, on a grid, a whole per unit or radian.
+_VAGUE, _VAGUE_ON_GRID = 100.0, 1.0
 
 
-def vague_directions(W: Sparse, variance: float) -> Sparse | None:
-    """Orthonormal sums of a whitener's rows that have at least this variance, if any do."""
-    least = 1.001 / variance**0.5
-    if len(W.data) == W.shape[0]:  # diagonal
-        mixes = sp.eye_array(W.shape[0], format="csr")[np.abs(W.data) <= least]
-    else:
-        U, sizes, _ = scipy.linalg.svd(W.toarray())
-        mixes = sp.csr_array(U.T[sizes <= least])
-    return mixes if mixes.shape[0] else None
+class Given(NamedTuple):
+    """A frame's own A, u and Q, for the whole step from the frame at time `since`."""
+
+    A: Sparse | None = None
+    u: Floats | None = None
+    noise: Noise | None = None
+    since: float = np.nan
+
+
+NOTHING = Given()
 
 
 class Process:
-    """x[k+1] = A x[k] + w, with variance Q. `link` gives w in sigmas from the two states.
+    """It makes transitions. What is unchanged since the last frame stays the same object.
 
-    A variance of `vague_from` or more only says "unknown", and nobody expects errors that large.
+    `Q` and `A` are the estimator's own. Unless told otherwise, extra unknowns stay constant.
     """
 
-    def __init__(self, n: int, Q: Any, A: Any, vague_from: float) -> None:
-        self.n, self.W, self.vague_from = n, whitener(Q, n, either("Q", "--q")), vague_from
-        identity = sp.eye_array(n, format="csr")
-        matrix = identity if A is None else as_sparse(A, "A")
-        if matrix.shape != (n, n):
-            raise InputError(f"A must be {n} by {n}, but has shape {matrix.shape}.")
-        self.A = matrix if (matrix != identity).nnz else None
-        self.link = compact(sp.hstack([-self.W @ matrix, self.W]).tocsr())
-        self.memoryless = not self.W.data.any()
-        information = with_values(self.W, self.W.data**2).sum(axis=0)
-        self.variance = 1 / np.median(information[information > 0]) if information.any() else np.inf
+    def __init__(self, model: Model, Q: Any, A: Any) -> None:
+        self._model, self.n, self._extra = model, model.n_states, len(model.extra_unknowns)
+        self.vague_from = _VAGUE if model.net is None else _VAGUE_ON_GRID
+        self._kept: dict[str, tuple[Any, Any]] = {}
+        self._pattern, self._stack = Pattern((self.n, self.n), "A"), Stacker()
+        self._links: list[Link] = []
+        self._prediction = _Prediction(model)
+        self._own_noise = self._noise(Q, either("Q", "--q"))
+        self._own_A = None if A is None else self._unless_identity(A, "A")
 
-    def predict(self, x: Floats) -> Floats:
-        return x if self.A is None else self.A @ x
+    def given(self, A: Any, u: Any, Q: Any, since: float) -> Given:
+        if A is None and u is None and Q is None:
+            return NOTHING
+        return Given(
+            None if A is None else self._keep("A", A, self._matrix),
+            None if u is None else self._vector(u, "u"),
+            None if Q is None else self._keep("Q", Q, self._noise),
+            since,
+        )
 
-    @cached_property
-    def vague(self) -> Sparse | None:
-        return vague_directions(self.W, self.vague_from)
+    def noise(self, dynamics: Dynamics, gap: float, given: Given = NOTHING) -> tuple[Noise, float]:
+        """The noise over this gap, and the factor on its variance."""
+        if given.noise is not None:
+            return given.noise, 1.0
+        if defines(dynamics, "variance"):
+            return self._keep("The dynamics' variance", dynamics.variance(gap), self._noise), 1.0
+        if dynamics.Q is None:
+            return self._own_noise, gap
+        return self._keep("The dynamics' Q", dynamics.Q, self._noise), gap
 
-    @cached_property
-    def dense_link(self) -> Floats:
-        return np.asarray(self.link.toarray())
+    def matrix(self, dynamics: Dynamics) -> Sparse | None:
+        if dynamics.A is None:
+            return self._own_A
+        return self._keep("The dynamics' A", dynamics.A, self._unless_identity)
 
-    @cached_property
-    def triangle(self) -> tuple[Sparse, tuple[np.ndarray, np.ndarray]]:
-        """The pattern of a full upper triangle, and its entries' rows and columns."""
-        i, j = np.triu_indices(self.n)
-        return compact(sp.csr_array((np.ones(len(i)), (i, j)))), (i, j)
+    def mixes(self, dynamics: Dynamics) -> bool:
+        """Whether one state may move another."""
+        return defines(dynamics, "predict") or self.matrix(dynamics) is not None
+
+    def legs(
+        self, dynamics: Dynamics, start: float, stops: list[tuple[float, Given]]
+    ) -> list[tuple[float, float, Given]]:
+        """The steps from one time through these frames: when each ends, its gap, and what is given.
+
+        A matrix A holds for one interval, so it crosses a longer gap in several steps.
+        """
+        legs = []
+        for time, given in stops:
+            whole = given.A is not None or given.noise is not None or defines(dynamics, "variance")
+            if given.since > start:  # the frames in between had nothing of their own
+                legs += self.legs(dynamics, start, [(given.since, NOTHING)])
+                start = given.since
+            if whole or self.matrix(dynamics) is None:
+                legs.append((time, time - start, given))
+            else:
+                legs += [(start + k, 1.0, NOTHING) for k in range(1, _whole(time - start))]
+                legs.append((time, 1.0, given))
+            start = time
+        return legs
+
+    def transition(self, dynamics: Dynamics, gap: float, given: Given, x: Floats) -> Transition:
+        """Into a frame that comes `gap` intervals after one in state x."""
+        noise, scale = self.noise(dynamics, gap, given)
+        if defines(dynamics, "predict"):
+            if given.A is not None or self.matrix(dynamics) is not None:
+                raise InputError(f"{type(dynamics).__name__} has a predict, so it can take no A.")
+            return self._linearised(dynamics, gap, given.u, noise, scale, x)
+        A = self.matrix(dynamics) if given.A is None else given.A
+        u = None if dynamics.u is None else self._vector(dynamics.u, "The dynamics' u")
+        if given.A is None and gap != 1:
+            A, u = (None, None if u is None else gap * u) if A is None else _repeated(A, u, gap)
+        return Transition(self._link(A, noise), _sum(u, given.u), scale)
+
+    def _linearised(
+        self,
+        dynamics: Dynamics,
+        gap: float,
+        u: Floats | None,
+        noise: Noise,
+        scale: float,
+        x: Floats,
+    ) -> Transition:
+        A, offset = self._prediction.near(dynamics, gap, x)
+        again = (
+            None if dynamics.linear else partial(self._linearised, dynamics, gap, u, noise, scale)
+        )
+        return Transition(self._link(A, noise), _sum(offset, u), scale, again)
+
+    def _link(self, A: Sparse | None, noise: Noise) -> Link:
+        for link in self._links:
+            if link.A is A and link.noise is noise:
+                return link
+        self._links = [Link(A, noise, self._stack), *self._links[:2]]
+        return self._links[0]
+
+    def _keep(self, name: str, value: Any, read: Callable[[Any, str], Any]) -> Any:
+        """Values decide, since a user may fill one array again and again."""
+        own = as_sparse(value, name) if sp.issparse(value) else as_floats(value, name)
+        if name not in self._kept or not _same(own, self._kept[name][0]):
+            self._kept[name] = own, read(own, name)
+        return self._kept[name][1]
+
+    def _noise(self, Q: Any, name: str) -> Noise:
+        return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
+
+    def _vector(self, u: Any, name: str) -> Floats:
+        return as_vector(padded(self._model, u, 0.0), self.n, name)
+
+    def _matrix(self, A: Any, name: str) -> Sparse:
+        A, own = kept_sparse(A, name), self.n - self._extra
+        if A.shape not in ((self.n, self.n), (own, own)):
+            raise InputError(f"{name} must be {own} by {own}, but has shape {A.shape}.")
+        return self._pattern.conform(_squared(A, self.n))
+
+    def _unless_identity(self, A: Any, name: str) -> Sparse | None:
+        matrix = self._matrix(as_sparse(A, name), name)
+        return None if identity_rows(matrix).all() else matrix
+
+
+class _Prediction(Model):
+    """A user's `predict` is a function of the state, as h is, and so gets the same care."""
+
+    _dynamics: Dynamics
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(np.ones(model.n_states), model.n_states)
+        self._model, self._gap, self._verified = model, 1.0, 0
+        self.per_unit = model.per_unit
+
+    def near(self, dynamics: Dynamics, gap: float, x: Floats) -> tuple[Sparse, Floats]:
+        self._dynamics, self._gap, self.linear = dynamics, gap, dynamics.linear
+        self.title = f"{type(dynamics).__name__}.predict"
+        if self._verified in (0, 10):  # at the first state, and once that has moved on
+            self.verify(x)
+        self._verified += 1
+        rows = self.whitened(np.zeros(self.n_states), x)
+        return rows.A, -rows.b
+
+    def flat_state(self) -> Floats:
+        return self._model.flat_state()
+
+    def meter_label(self, meter: int) -> str:
+        return f"the next state {meter}"
+
+    def measure(self, x: Floats) -> Floats:
+        moved = np.atleast_1d(as_floats(self._dynamics.predict(x.copy(), self._gap), self.title))
+        if moved.shape not in (x.shape, (len(x) - len(self._model.extra_unknowns),)):
+            raise InputError(f"{self.title} must give {len(x)} states, not shape {moved.shape}.")
+        return np.concatenate([moved, x[len(moved) :]])
+
+    def jacobian(self, x: Floats) -> Any:
+        if not defines(self._dynamics, "jacobian"):
+            return super().jacobian(x)
+        J = self._dynamics.jacobian(x, self._gap)
+        short = np.shape(J)[:1] == (len(x) - len(self._model.extra_unknowns),) != x.shape
+        return _squared(sp.csr_array(J), len(x)) if short else J
+
+
+def _squared(A: Sparse, n: int) -> Sparse:
+    """The matrix, filled up to n by n so that the further states stay as they are."""
+    rows = A.shape[0]
+    if rows == n:
+        return A
+    return sp.vstack([shifted(A, 0, n), unit_rows(np.arange(rows, n), n)], "csr")
+
+
+def _same(a: Any, b: Any) -> bool:
+    if sp.issparse(a) and sp.issparse(b):
+        return same_pattern(a, b) and same_values(a.data, b.data)
+    return not (sp.issparse(a) or sp.issparse(b)) and same_values(a, b)
+
+
+def _sum(a: Floats | None, b: Floats | None) -> Floats | None:
+    return b if a is None else a if b is None else a + b
+
+
+def _whole(gap: float) -> int:
+    if abs(gap - round(gap)) > 1e-6 or not 1 <= round(gap) <= _LONGEST_GAP:
+        raise InputError(
+            f"With a matrix A, a gap must be a whole number of frames up to {_LONGEST_GAP}, "
+            f"not {gap:g}."
+        )
+    return round(gap)
+
+
+def _repeated(A: Sparse, u: Floats | None, gap: float) -> tuple[Sparse, Floats | None]:
+    power, total = A, u
+    for _ in range(_whole(gap) - 1):
+        power, total = compact(A @ power), None if total is None else A @ total + u
+    return power, total

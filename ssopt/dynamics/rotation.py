@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssopt.arrays import Floats, Ints, wrap
-from ssopt.models.balanced.phasors import Phasors
 
 # The variance that each filter lets the rate gain in a frame, over that of the phase's noise.
 _AGILITY = (0.0, 1e-5, 1e-3, 1e-1)
@@ -107,7 +106,6 @@ class Rotation(NamedTuple):
     A recursive estimate made with the wrong rate is behind by `lag` times the difference.
     """
 
-    phasors: Phasors
     wander: float
     rate: float = 0.0
     lag: float = 0.0
@@ -116,14 +114,8 @@ class Rotation(NamedTuple):
     pattern: _Pattern | None = None
     filters: tuple[_Filter, ...] = ()
 
-    def observe(self, z: Floats, time: float) -> Self:
-        signals = self.phasors.signals(z)
-        # A current's angle moves with the load, so voltages are the better witnesses.
-        if self.phasors.any_voltage:
-            signals = signals[self.phasors.is_voltage]
-        # No voltage is far above its nominal, and a gross error must not outvote the rest.
-        weights = np.minimum(np.fmax(np.abs(signals), 0), self.phasors.loudest) ** 2
-        angles = np.where(weights > 0, np.angle(signals), np.nan)
+    def observe(self, angles: Floats, weights: Floats, time: float) -> Self:
+        """Take in one frame's phasor angles, whose inverse variances are `weights`."""
         if not weights.any():
             return self
         if self.pattern is None:
@@ -132,7 +124,7 @@ class Rotation(NamedTuple):
             return self._replace(time=time, pattern=pattern, filters=(first,) * len(_AGILITY))
         pattern, phase, noise, motion = self.pattern.measured(angles, weights)
         if math.isnan(phase):
-            return self._replace(pattern=None).observe(z, time)
+            return self._replace(pattern=None).observe(angles, weights, time)
         gap, wander = time - self.time, float(max(self.wander / len(angles), motion))
         filters = [
             old.updated(phase, noise, gap, wander, agility)
@@ -151,6 +143,4 @@ class Rotation(NamedTuple):
         following = (self.following and not still) or (clear and not early)
         rate = best.rate if following or clear else 0.0
         lag = filters[0].pr / filters[0].rr
-        return type(self)(
-            self.phasors, self.wander, rate, lag, following, time, pattern, (*filters,)
-        )
+        return type(self)(self.wander, rate, lag, following, time, pattern, (*filters,))

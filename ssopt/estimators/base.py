@@ -2,32 +2,33 @@
 
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest
+from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest, same_values
 from ssopt.changes import snapshot, unchanged
-from ssopt.diagnostics.mirrors import Mirror, MirrorSearch, confirmed
-from ssopt.diagnostics.observability import Observability, unobservable_error
+from ssopt.dynamics.process import NOTHING, Given
 from ssopt.dynamics.rotation import Rotation
-from ssopt.errors import InputError, SolverError
+from ssopt.errors import InputError, SolverError, UnobservableError, notice
 from ssopt.estimators import verdicts
-from ssopt.estimators.clock import Clock
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.options import Assignments, choice, default_solver, state_limits
-from ssopt.estimators.result import Result, run_frames
+from ssopt.estimators.memory import Memory
+from ssopt.estimators.options import Assignments, choice, default_solver, per_frame, state_limits
+from ssopt.estimators.result import Result
+from ssopt.estimators.search import Search
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.minimiser import Minimiser, Opening
-from ssopt.fitting.starts import Starts, is_sound
+from ssopt.fitting.starts import first_state
 from ssopt.fitting.window import Assembler, Frame, Window
 from ssopt.formulation.losses import Loss, check_loss
 from ssopt.formulation.program import Program
-from ssopt.linalg.factor import RankError
-from ssopt.models.base import GridModel, Model, check_model
+from ssopt.linalg.rank import free_columns
+from ssopt.models.base import Model, check_model
+from ssopt.models.measurements import Measurements
+from ssopt.models.observing import determining_rows, unobservable_error
+from ssopt.progress import tracked
 from ssopt.solvers.base import Solver
 from ssopt.solvers.handover import Relay
 from ssopt.solvers.registry import make_solver
@@ -45,7 +46,7 @@ class Estimator(Assignments):
     bounds           (lower, upper) on the state, or {state type: (lower, upper)}
     constraints      (C, lower, upper), for lower <= C x <= upper on each state
     extend           a function that adds cvxpy variables, penalties and constraints
-    start            on the AC model: "linear", "flat", a state or a table of voltages
+    start            on a nonlinear model: "linear", "flat", a state or a table of voltages
     reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
     tolerance        on each state's step, in re-weighting and in Gauss-Newton (1e-6)
     max_iterations   of re-weighting (200) and of Gauss-Newton (100)
@@ -57,7 +58,9 @@ class Estimator(Assignments):
     """
 
     arrival: str | None = None
-    _window_seen: int
+    _x0: Floats | None = None
+    _free: Mask | None
+    _linear_dynamics = True
 
     def __init__(
         self,
@@ -81,12 +84,18 @@ class Estimator(Assignments):
         self.model, self.loss, self.window = model, check_loss(loss), window
         if extend is not None and not callable(extend):
             raise InputError("extend must be a function of one argument, the Statement.")
-        default = default_solver(model, loss, extend is not None, self.arrival is not None)
+        plain = model.linear and self._linear_dynamics and extend is None
+        default = default_solver(loss, plain, moving=self.arrival is not None)
         self.solver = make_solver(default if solver is None else solver, solver_options)
         self._default_solver = self.solver if solver is None else None
         self._limits, self._extend = state_limits(model, bounds, constraints), extend
-        self._starts = Starts(model, start)
-        self._printed = choice("reweight_from", reweight_from, "huber", "previous") == "previous"
+        self._named_start, self._start = isinstance(start, str), None
+        if not isinstance(start, str):
+            self._start = model.given_state(start, "start")
+        elif choice("start", start, "linear", "flat") == "flat":
+            self._start = model.generic_state(0.0)
+        origin = choice("reweight_from", reweight_from, "huber", "previous")
+        self._paper_variant = origin == "previous"
         self._unobservable = choice("unobservable", unobservable, "raise", "nan", "allow")
         self._stop = (
             None if tolerance is None else as_positive(tolerance, "tolerance"),
@@ -94,12 +103,222 @@ class Estimator(Assignments):
         )
         self._follow_rotation = follow_rotation
         self._shape, self._version = (model.n_meters, model.n_states), -1
-        self._rotation: Rotation | None = None
         self.reset()
 
+    def reset(self) -> None:
+        """Forget all frames, and whatever the solver has kept."""
+        self._set_up()
+        self._memory = Memory()
+
+    def step(self, z: Any, gap: float = 1.0, *, sigma: Any = None) -> Estimate:
+        """Estimate from one more frame, which comes `gap` nominal intervals after the last.
+
+        `sigma` is this frame's own, in place of the model's. A frame that fails raises, and
+        leaves the estimator ready for the next.
+        """
+        return self._step(z, gap, sigma, NOTHING)
+
+    def run(
+        self,
+        z: Any,
+        *,
+        sigma: Any = None,
+        error_bars: bool = False,
+        resume: bool = False,
+        progress: bool = False,
+    ) -> Result:
+        """Estimate every frame of an array, or of `Measurements`, whose times give the gaps.
+
+        `sigma` has one entry for each frame, as `step` takes it. The run starts afresh, unless it
+        is to `resume` after earlier frames. A frame that fails gets NaN and its reason in
+        `result.failures`, with one warning for all of them.
+        """
+        return self._run(z, {"sigma": sigma}, error_bars, resume, progress)
+
+    def program(self, z: Any, gap: float = 1.0, *, sigma: Any = None) -> Program:
+        """The program that `step` would solve first. The estimator is left as it is."""
+        return self._program(z, gap, sigma, NOTHING)
+
+    # What a kind of estimator defines. None of it changes the estimator's memory.
+
+    def _wander(self, memory: Memory) -> float | None:
+        """The state's variance a frame; None if there is no past to turn."""
+        raise NotImplementedError
+
+    def _window(self, memory: Memory, frame: Frame, given: Given) -> Window:
+        raise NotImplementedError
+
+    def _estimate(self, memory: Memory, frame: Frame, given: Given) -> tuple[Memory, Estimate]:
+        raise NotImplementedError
+
+    def _failed(self, memory: Memory, frame: Frame | None, given: Given) -> Memory:
+        """The memory after a frame that was not solved. Without a `frame`, it was not even read."""
+        raise NotImplementedError
+
+    def _given(self, **dynamics: Any) -> Given:
+        return NOTHING
+
+    def _doubts(self, result: Result) -> list[str]:
+        """What only a whole run can show."""
+        return []
+
+    # One frame
+
+    def _step(self, z: Any, gap: float, sigma: Any, given: Given) -> Estimate:
+        began = time.perf_counter()
+        memory, frame = self._receive(z, gap, sigma, given)
+        self._relay.begin()
+        try:
+            memory, estimate = self._estimate(memory, frame, given)
+        except (SolverError, UnobservableError):
+            self._memory = self._failed(memory._replace(warm=False), frame, given)
+            raise
+        self._memory = memory
+        for kind, words in verdicts.doubts(estimate, self._relay):
+            if kind not in self._memory.warned:  # a stream would repeat it in every frame
+                self._memory = self._memory._replace(warned=self._memory.warned | {kind})
+                notice(words())
+        estimate._record(self.arrival, self._relay, time.perf_counter() - began)
+        return estimate
+
+    def _program(self, z: Any, gap: float, sigma: Any, given: Given) -> Program:
+        memory, frame = self._receive(z, gap, sigma, given)
+        window = self._window(memory, frame, given)
+        return self._minimiser.first_program(window, self._opening(memory))
+
+    def _receive(self, z: Any, gap: float, sigma: Any, given: Given) -> tuple[Memory, Frame]:
+        """The memory once this frame has come, and the frame with a guess at its state."""
+        self._keep_up()
+        z, memory = self._readings(z), self._later(self._memory, gap, given)
+        model, now, last = self._with_sigma(sigma, z), memory.time, memory.last
+        if self._follow_rotation and not memory.steered:
+            wander = memory.rotation.wander if memory.rotation else self._wander(memory)
+            if wander is not None and (witnesses := model.phasor_angles(z)) is not None:
+                rotation = (memory.rotation or Rotation(wander)).observe(*witnesses, now)
+                memory = memory._replace(rotation=rotation)
+        if last is None or not (memory.warm or model.linear):
+            return memory, Frame(model, z, now, self._first_state(model, z))
+        last, rows = last.turned(memory.rate, now), None
+        if (
+            last.rows
+            and last.model is model
+            and last.rows.mixing is None
+            and not (model.linear or self.arrival)
+        ):
+            rows = model.reread(last.rows, last.z, z, last.x)
+        return memory, Frame(model, z, now, last.x, rows)
+
+    def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
+        now = memory.time + (1.0 if gap == 1 else as_positive(gap, "gap"))
+        return Memory(now, memory.number + 1, *memory[2:])
+
+    def _readings(self, z: Any) -> Floats:
+        z, m = as_floats(self.model.in_meter_order(z), "z"), self.model.n_meters
+        if z.shape == (1, m) or (m == 1 and not z.ndim):
+            z = z.reshape(m)
+        if z.shape != (m,):
+            many = " For many frames, use run." if z.ndim == 2 else ""
+            raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
+        # Beyond these a square overflows or, on a grid, a solver takes the cost for infinite.
+        limit = 1e100 if self.model.net is None else 1e10
+        if not largest(np.abs(z)) <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
+            raise InputError(
+                f"Reading {wild[0]} ({self.model.meter_label(wild[0])}) is {z[wild[0]]:g}, which "
+                "no meter reads. Use NaN for a missing one."
+            )
+        return z
+
+    def _with_sigma(self, sigma: Any, z: Floats) -> Model:
+        """The frame's model. A missing reading needs no sigma."""
+        if sigma is None:
+            return self.model
+        own = as_floats(self.model.in_meter_order(sigma), "sigma")
+        if own.shape == z.shape:
+            own = np.where(np.isnan(z) & ~((own > 0) & (own < np.inf)), self.model.sigma, own)
+        return self.model if same_values(own, self.model.sigma) else self.model.with_sigma(own)
+
+    def _first_state(self, model: Model, z: Floats) -> Floats:
+        return first_state(model, z, self._x0) if self._start is None else self._start
+
+    def _opening(self, memory: Memory) -> Opening:
+        if not self._paper_variant:
+            return "convex"
+        return "guess" if memory.last and memory.number >= self.window else "quadratic"
+
+    def _fit(self, memory: Memory, window: Window) -> Fit:
+        first = partial(self._first_state, window.model, window.frames[-1].z)
+        return self._search.fit(window, self._opening(memory), memory.warm, first)
+
+    @staticmethod
+    def _is_warm(fit: Fit) -> bool:
+        """Whether to start the next frame from it. Without a grid, there is no better start."""
+        return not fit.window.linear and (fit.window.model.net is None or fit.is_sound)
+
+    def _free_states(self, memory: Memory) -> Mask:
+        """The states that even full frames leave undetermined."""
+        if self._free is None:
+            self._free = free_columns(self._determining_rows())
+        return self._free
+
+    def _determining_rows(self, x: Floats | None = None) -> Any:
+        return determining_rows(self.model, np.ones(self.model.n_meters, bool), self._near(x))[0]
+
+    def _near(self, x: Floats | None = None) -> Floats:
+        """A generic state. A user's function may be defined only near the start that was given."""
+        model, start = self.model, self._x0 if self._start is None else self._start
+        if x is not None or model.net or start is None:
+            return model.generic_state() if x is None else x
+        return start + model.generic_state() - model.generic_state(0.0)
+
+    def _always_unobservable(self, memory: Memory) -> bool:
+        return self._unobservable == "raise" and bool(self._free_states(memory).any())
+
+    def _unobservable_error(self, memory: Memory, free: Mask, z: Floats) -> Exception:
+        if self._always_unobservable(memory):
+            return unobservable_error(self.model, self._free_states(memory))
+        return unobservable_error(self.model, free, int(np.isnan(z).sum()))
+
+    # Many frames
+
+    def _run(
+        self, z: Any, own: dict[str, Any], error_bars: bool, resume: bool, progress: bool
+    ) -> Result:
+        self._keep_up()
+        model = self.model
+        data = z if isinstance(z, Measurements) else Measurements(None, model.in_meter_order(z))
+        result = Result._empty(model, data, error_bars)
+        own = {name: per_frame(model, value, name, len(data.z))
+               for name, value in own.items() if value is not None}  # fmt: skip
+        if not resume:
+            self.reset()
+        clock, gaps = self._memory.clock.gaps(data, self._memory.time)
+        self._memory = self._memory._replace(clock=clock)
+        for k, gap in enumerate(tracked(gaps.tolist(), "Frames", progress)):
+            began, extra = time.perf_counter(), {name: values[k] for name, values in own.items()}
+            try:
+                self._readings(data.z[k])
+            except InputError as error:
+                given, result.failures[k] = self._given(**extra), str(error)
+                self._memory = self._failed(self._later(self._memory, gap, given), None, given)
+                continue
+            try:
+                estimate = self.step(data.z[k], gap, **extra)
+            except (UnobservableError, SolverError) as error:
+                if isinstance(error, UnobservableError) and self._always_unobservable(self._memory):
+                    raise
+                result.failures[k] = str(error)
+            except InputError as error:
+                raise InputError(f"In frame {k}: {error}") if own else error from None
+            result.seconds[k] = time.perf_counter() - began
+            if k not in result.failures:
+                result._add(k, estimate)
+        result._warn(self._doubts(result))
+        return result
+
+    # What is worked out from the model, the loss and the solver
+
     def _set_up(self) -> None:
-        """Everything that is worked out from the model, the loss and the solver."""
-        model, version = self.model, self.model._sync()
+        model, version = self.model, self.model.refresh()
         if (model.n_meters, model.n_states) != self._shape:
             raise InputError("The model's size has changed. Make a new estimator.")
         if version != self._version:
@@ -109,191 +328,27 @@ class Estimator(Assignments):
         self._assembler.tiled(self.loss, 1)
         backed = self.solver is self._default_solver
         self._relay = Relay(self.solver, self._unobservable != "allow", backed)
-        self._minimiser = Minimiser(self._relay, self.loss, model.net is not None, *self._stop)
-        self._mirrors = MirrorSearch(self._assembler)
-        self._version, self._warm = version, False
+        self._minimiser = Minimiser(self._relay, self.loss, model.per_unit, *self._stop)
+        self._search = Search(self._assembler, self._minimiser, retry=self._named_start)
+        self._version = version
         self._loss_seen = {name: snapshot(value) for name, value in vars(self.loss).items()}
 
     def _take_in_model(self) -> None:
         """Forget what was known of the model's meters."""
-        self._meter_set: Observability | None = None
+        self._free = None
 
     def _keep_up(self) -> None:
         """Take in what the user has changed since the last frame."""
-        same = self.solver is self._relay.solver and self.model._sync(False) == self._version
+        same = self.solver is self._relay.solver and self.model.refresh(False) == self._version
+        seen = self._loss_seen
         for name, value in vars(self.loss).items():
-            same = (
-                same and name in self._loss_seen and unchanged(value, self._loss_seen[name], True)
-            )
+            same = same and name in seen and unchanged(value, seen[name], True)
         if not same:
             self._set_up()
-        if self.window != self._window_seen:
-            self._follow()
-
-    def _follow(self) -> None:
-        """Start to follow the phasors' rotation, if there is a past to turn."""
-        model, wander, self._window_seen = self.model, self._wander(), self.window
-        turning = isinstance(model, GridModel) and len(model._synchronised) > 0
-        if self._rotation is None and self._follow_rotation and turning and wander is not None:
-            self._rotation = Rotation(cast(GridModel, model)._phasors, wander)
-
-    def reset(self) -> None:
-        """Forget all frames, and whatever the solver has kept."""
-        self._set_up()
-        self._frames: tuple[Frame, ...] = ()
-        self._time, self._count, self._clock = -1.0, 0, Clock()
-        self._warnings = verdicts.Warnings()
-        self._rotation = None
-        self._follow()
-
-    def step(self, z: Any, gap: float = 1.0) -> Estimate:
-        """Estimate from one more frame, which comes `gap` nominal intervals after the last.
-
-        A frame that fails raises, and leaves the estimator ready for the next.
-        """
-        began = time.perf_counter()
-        self._keep_up()
-        z, now, relay = self._readings(z), self._now(gap), self._relay
-        relay.begin()
-        self._time, self._count = now, self._count + 1
-        if self._rotation is not None:
-            self._rotation = self._rotation.observe(z, now)
-        estimate = self._estimate(z, now)
-        verdicts.judge(estimate, relay, self._warnings)
-        estimate._record(self.arrival, relay, time.perf_counter() - began)
-        return estimate
-
-    def run(
-        self, z: Any, *, error_bars: bool = False, resume: bool = False, progress: bool = False
-    ) -> Result:
-        """Estimate every frame of an array, or of `Measurements`, whose times give the gaps.
-
-        It starts afresh, unless it is to `resume` after earlier frames. A frame that fails gets
-        NaN and its reason in `result.failures`, with one warning for all of them.
-        """
-        return run_frames(self, z, error_bars, resume, progress)
-
-    def program(self, z: Any, gap: float = 1.0) -> Program:
-        """The program that `step` would solve first. The estimator is left as it is."""
-        self._keep_up()
-        z, now = self._readings(z), self._now(gap)
-        rotation = None if self._rotation is None else self._rotation.observe(z, now)
-        window = self._window(self._new_frame(z, now, rotation), rotation, self._count + 1)
-        return self._minimiser.first_program(window, self._opening(self._count + 1))
-
-    def _wander(self) -> float | None:
-        """The state's variance a frame; None if the past is not to be turned."""
-        raise NotImplementedError
-
-    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
-        """The window that ends with this frame, the `count`-th so far."""
-        raise NotImplementedError
-
-    def _estimate(self, z: Floats, now: float) -> Estimate:
-        raise NotImplementedError
-
-    def _doubts(self, result: Result) -> list[str]:
-        """What only a whole run can show."""
-        return []
-
-    def _readings(self, z: Any) -> Floats:
-        z, m = as_floats(self.model._in_order(z), "z"), self.model.n_meters
-        if z.shape == (1, m):
-            z = z[0]
-        if z.shape != (m,):
-            many = " For many frames, use run." if z.ndim == 2 else ""
-            raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
-        # Beyond these a square overflows or, on a grid, a solver takes the cost for infinite.
-        limit = 1e100 if self.model.net is None else 1e10
-        if not largest(np.abs(z)) <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
-            raise InputError(
-                f"Reading {wild[0]} ({self.model._label(wild[0])}) is {z[wild[0]]:g}, which "
-                "no meter reads. Use NaN for a missing one."
-            )
-        return z
-
-    def _now(self, gap: float) -> float:
-        return self._time + (1.0 if gap == 1 else as_positive(gap, "gap"))
-
-    def _skip(self, gap: float) -> None:
-        """Let a frame's time pass without it."""
-        self._time, self._count = self._now(gap), self._count + 1
-
-    def _opening(self, count: int) -> Opening:
-        if not self._printed:
-            return "convex"
-        return "guess" if self._frames and count >= self.window else "quadratic"
-
-    def _new_frame(self, z: Floats, now: float, rotation: Rotation | None) -> Frame:
-        if self._frames and (self._warm or self.model.linear):
-            last = self._turned(self._frames[-1], now, rotation)
-            rows = None if last.rows is None else self.model._reread(last.rows, last.z, z)
-            return Frame(z, now, last.x, rows)
-        return Frame(z, now, self._starts.first(z))
-
-    def _turned(self, frame: Frame, now: float, rotation: Rotation | None) -> Frame:
-        """A past frame as it would read now."""
-        if rotation is None or not rotation.rate:
-            return frame
-        assert isinstance(self.model, GridModel)
-        angle = rotation.rate * (now - frame.time)
-        z, x = rotation.phasors.rotate(frame.z, angle), self.model._rotate(frame.x, angle)
-        return Frame(z, frame.time, x)
-
-    def _fit(self, window: Window) -> Fit:
-        """The window's optimum. On the AC model, each start is tried until one serves."""
-        minimise = partial(self._minimiser.minimise, opening=self._opening(self._count))
-        if self.model.linear:
-            return minimise(window)
-        fit, warm, self._warm = None, self._warm, False
-        if warm:
-            with suppress(SolverError, RankError):
-                fit = minimise(window, warm=True)
-        if fit is None or not is_sound(fit):
-            z = window.frames[-1].z
-            cold = window.starting_at(self._starts.first(z)) if warm else window
-            fit = self._starts.best_fit(cold, minimise)
-        fit.mirror = self._mirror(fit)
-        if fit.mirror is not None and fit.mirror.better:
-            with suppress(SolverError, RankError):
-                other = minimise(window.starting_at(fit.mirror.x))
-                if other.objective < fit.objective:
-                    fit, other.mirror = other, self._mirror(other)
-        self._warm = is_sound(fit)
-        return fit
-
-    def _mirror(self, fit: Fit) -> Mirror | None:
-        mirror = self._mirrors.find(fit)
-        if mirror is None or self._extend is None:
-            return mirror
-        return confirmed(mirror, fit, self._minimiser.minimise)
-
-    def _free_states(self) -> Mask:
-        """The states that even a full frame leaves undetermined."""
-        if self._meter_set is None:
-            self._meter_set = Observability(self.model, np.ones(self.model.n_meters, bool))
-        return self._meter_set._free
-
-    def _always_unobservable(self) -> bool:
-        return self._unobservable == "raise" and bool(self._free_states().any())
-
-    def _unobservable_error(self, free: Mask, z: Floats) -> Exception:
-        if self._always_unobservable():
-            return unobservable_error(self.model, self._free_states())
-        return unobservable_error(self.model, free, int(np.isnan(z).sum()))
-
-    def _settled(self, fit: Fit, k: int = -1) -> Frame:
-        """The window's k-th frame, with what this fit made of it."""
-        window, m = fit.window, self.model.n_meters
-        k %= len(window.frames)
-        own, column = slice(k * m, (k + 1) * m), window.columns[k]
-        return replace(
-            window.frames[k],
-            x=fit.solution.x[column : column + window.n],
-            rows=window.rows[k],
-            weights=fit.weights[own],
-            residual=None if self.loss.form == "quadratic" else fit.residual[own],
-        )
+            # The last frame's rows and factor have the old sigmas. Only a grid has a better start.
+            memory, last = self._memory, self._memory.last
+            last = last and last._replace(rows=last.rows if self.arrival else None)
+            self._memory = memory._replace(last=last, warm=memory.warm and not self.model.net)
 
     def __repr__(self) -> str:
         return (

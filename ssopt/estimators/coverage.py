@@ -1,39 +1,36 @@
 """The states that a tracker only carries along, because no recent reading speaks of them."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from ssopt.arrays import Floats, Mask
-from ssopt.diagnostics.observability import Observability, undetermined
-from ssopt.errors import notice
+from ssopt.arrays import Floats, Ints, Mask
+from ssopt.linalg.rank import free_columns
 from ssopt.models.base import Model
+from ssopt.models.observing import determining_rows
 
 SILENT = 10  # frames
 
 
-class Coverage:
-    """Before the first frame, meters count as read only if the user gave a prior."""
+class Coverage(NamedTuple):
+    """How many frames each meter has been silent, which count as heard, and what that leaves."""
 
-    def __init__(self, model: Model, informed: bool) -> None:
-        self._model, self._warned, self._complete = model, False, False
-        self._silence = np.full(model.n_meters, 0 if informed else SILENT)
-        self._heard: Mask = np.ones(model.n_meters, bool)
-        self._unseen: Mask | None = None
+    silence: Ints
+    heard: Mask
+    unseen: Mask | None = None
 
-    def unseen(self, z: Floats, expected: Mask) -> Mask | None:
-        """Those states after this frame, but for the `expected` ones. It warns the first time."""
-        missing = np.isnan(z)
-        if self._complete and not missing.any():
-            return None
-        self._silence, self._complete = (self._silence + 1) * missing, not missing.any()
-        heard = self._silence < SILENT
-        if (heard != self._heard).any():
-            free = Observability(self._model, heard)._free & ~expected
-            self._heard, self._unseen = heard, free if free.any() else None
-        if self._unseen is not None and not self._warned:
-            self._warned = True
-            notice(
-                f"No recent reading determines {undetermined(self._model, self._unseen)}. The "
-                "estimate there is only carried along from the past or the prior, and such frames "
-                "have the status 'predicted'."
-            )
-        return self._unseen
+    @classmethod
+    def at_first(cls, meters: int, informed: bool) -> "Coverage":
+        """Before the first frame, meters count as read only if the user gave a prior."""
+        return cls(np.full(meters, 0 if informed else SILENT), np.ones(meters, bool))
+
+    def after(
+        self, model: Model, z: Floats, expected: Mask, near: Callable[[], Floats]
+    ) -> "Coverage":
+        """The `expected` states are those that no frame could determine, `near` a generic state."""
+        silence = (self.silence + 1) * np.isnan(z)
+        if ((heard := silence < SILENT) == self.heard).all():
+            return Coverage(silence, self.heard, self.unseen)
+        free = free_columns(determining_rows(model, heard, near())[0]) & ~expected
+        return Coverage(silence, heard, free if free.any() else None)

@@ -1,25 +1,24 @@
 """One frame's answer. Whatever costs time is worked out when first asked for."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask
-from ssopt.diagnostics.residuals import ChiSquare, chi_square
-from ssopt.errors import InputError, SsoptError
+from ssopt.arrays import Floats, Mask, as_sparse
+from ssopt.diagnostics.bad_data import Action
+from ssopt.diagnostics.residuals import ChiSquare, ResidualCovariance, chi_square
+from ssopt.errors import InputError, unknown
 from ssopt.fitting import uncertainty
 from ssopt.fitting.fit import Fit
-from ssopt.models.balanced import flows as powers
-from ssopt.models.base import GridModel, Model, grid_model
-
-if TYPE_CHECKING:
-    from ssopt.diagnostics.bad_data import Action
-    from ssopt.solvers.handover import Relay
+from ssopt.linalg.patterns import unit_rows
+from ssopt.models import flows as powers
+from ssopt.models.base import Model
+from ssopt.solvers.handover import Relay
 
 SUSPECT_COLUMNS = (
     "meter",
@@ -36,7 +35,7 @@ SUSPECT_COLUMNS = (
 class Estimate:
     """The state at the newest frame, and the evidence for it.
 
-    x            the state; NaN where it is unobservable, if that was allowed
+    x            the state, then any extra unknowns; NaN where unobservable, if that was allowed
     objective    the program's cost; for WLS, half the sum of squared residuals in sigmas
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
@@ -55,25 +54,27 @@ class Estimate:
     iterations: int
     setup_time: float
     solve_time: float
-    _free: Mask | None = None
+    _unseen: Mask | None = None
 
-    def __init__(self, fit: Fit, z: Floats | None = None, actions: "Sequence[Action]" = ()) -> None:
+    def __init__(self, fit: Fit, z: Floats | None = None, actions: Sequence[Action] = ()) -> None:
         window = fit.window
         self.model: Model = window.model
         self._fit, self._actions = fit, actions
         self._z = window.frames[-1].z if z is None else z
-        self._x = fit.solution.x[-window.n :]
+        self._x = fit.x
         self.x = self._x.copy()
         self.objective, self.status = fit.objective, fit.status
         self.violation, self.optimality = fit.check.violation, fit.check.optimality
         self.variables = fit.solution.variables
 
-    def _without(self, free: Mask | None) -> "Estimate":
+    def _without(self, free: Mask | None, unseen: Mask | None = None) -> "Estimate":
+        """Mark the states that are undetermined, and those that are only predicted."""
         if free is not None:
-            self.x[free], self._free = np.nan, free
+            self.x[free] = np.nan
+        self._unseen = unseen
         return self
 
-    def _record(self, arrival: str | None, relay: "Relay", seconds: float) -> None:
+    def _record(self, arrival: str | None, relay: Relay, seconds: float) -> None:
         self.solver, self.arrival = relay.session.solver.name, arrival
         self.iterations, self.setup_time = 0, 0.0
         for session in relay.sessions.values():
@@ -84,7 +85,7 @@ class Estimate:
     @cached_property
     def voltages(self) -> pd.DataFrame:
         """`vm` in per unit and `va` in degrees, by bus number."""
-        return grid_model(self.model).voltages(self.x)
+        return self.model.voltages(self.x)
 
     @cached_property
     def residual(self) -> Floats:
@@ -112,7 +113,7 @@ class Estimate:
     def normalised_residual(self) -> Floats:
         """|residual| over its own standard deviation; NaN for a missing or critical reading."""
         fit = self._fit
-        values = uncertainty.residual_covariance(fit).normalise(fit.residual)
+        values = (omega := ResidualCovariance(fit)).normalise(omega.along(fit.residual))
         for action in self._actions:
             values[action.row] = action.normalised_residual
         return values[-self.model.n_meters :]
@@ -137,33 +138,81 @@ class Estimate:
     @cached_property
     def std(self) -> Floats:
         """The standard deviation of each state."""
-        identity = sp.eye_array(self.model.n_states, format="csr")
+        identity = unit_rows(np.arange(len(self.x)), len(self.x))
         return np.where(np.isnan(self.x), np.nan, uncertainty.deviations(self._fit, identity))
+
+    @cached_property
+    def states(self) -> Floats:
+        """The state at each frame of the window, oldest first. A static window has one."""
+        window, x = self._fit.window, self._fit.solution.x
+        frames = range(len(window.frames)) if window.arrival else [-1]
+        states = [(window.state(x, k), window.frames[k].turn) for k in frames]
+        own = [self.model.rotated(state, -turn) if turn else state for state, turn in states]
+        return np.where(np.isnan(self.x), np.nan, own)
+
+    def covariance(self, states: Any = None, frame: int = -1) -> Floats:
+        """The covariance of these states, given by index, mask, slice or an unknown's name.
+
+        `frame` is a row of `states`. Each state takes one solve, and the block is dense.
+        """
+        n, names = len(self.x), [each.name for each in self.model.extra_unknowns]
+        if isinstance(states, str) or (
+            isinstance(states, list | tuple) and str in map(type, states)
+        ):
+            states = [states] if isinstance(states, str) else states
+            for name in (name for name in states if isinstance(name, str) and name not in names):
+                raise unknown("name", name, names)
+            states = [names.index(k) - len(names) if isinstance(k, str) else k for k in states]
+        try:
+            every = slice(None) if states is None else states
+            chosen = np.arange(n)[every if isinstance(every, slice) else np.atleast_1d(every)]
+            frame = range(-len(self.states), 0)[frame]
+        except (IndexError, TypeError) as error:
+            raise InputError(
+                f"covariance takes indices of the {n} states, and of a frame: {error}."
+            ) from None
+        rows = unit_rows(chosen.ravel(), n)
+        if turn := self._fit.window.frames[frame].turn:
+            turned = [
+                self.model.rotated(row, turn) for row in np.vstack([0 * self._x, rows.toarray()])
+            ]
+            rows = as_sparse(np.array(turned[1:]) - turned[0], "The rotation")
+        lost = np.isnan(self.x[chosen.ravel()])
+        return np.where(
+            lost | lost[:, None], np.nan, uncertainty.covariance(self._fit, rows, frame)
+        )
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """The `value` and `std` of each extra unknown, by name. `std` is NaN if it is not known."""
+        names = pd.Index([each.name for each in self.model.extra_unknowns], name="name", dtype=str)
+        own = np.arange(len(self.x) - len(names), len(self.x))
+        std = np.full(len(own), np.nan)
+        if len(own):
+            with suppress(InputError):
+                std = uncertainty.deviations(self._fit, unit_rows(own, len(self.x)))
+        return pd.DataFrame({"value": self.x[own], "std": std + 0 * self.x[own]}, names)
 
     @cached_property
     def error_bars(self) -> pd.DataFrame:
         """`vm_std` in per unit and `va_std` in degrees, by bus number."""
-        model = grid_model(self.model)
-        rows = uncertainty.polar_derivatives(model, self._x)
-        vm, va = uncertainty.deviations(self._fit, rows).reshape(2, -1)
-        table = model.net.bus_table(vm_std=vm, va_std=np.degrees(va))
-        return table.mask(self.voltages.isna().to_numpy())
+        return pd.DataFrame(self._report_deviations(), self.voltages.index)
 
-    def _error_bars_if_known(self) -> pd.DataFrame | None:
-        try:
-            return self.error_bars
-        except SsoptError:
-            return None
+    def _report_deviations(self) -> dict[str, Floats]:
+        columns = self.model.report(self.x)
+        std = uncertainty.deviations(self._fit, self.model.report_jacobian(self._x))
+        parts = zip(columns.items(), std.reshape(len(columns), -1), strict=True)
+        return {std_name(name): own + 0 * values for (name, values), own in parts}
 
     @cached_property
     def injections(self) -> pd.DataFrame:
         """`p` and `q` in per unit, generation less load, by bus number."""
-        return powers.injections(grid_model(self.model), self.x)
+        return powers.injections(self.model, self.x)
 
     @cached_property
     def flows(self) -> pd.DataFrame:
         """P and Q in per unit into each end of each branch, in the case's order."""
-        return powers.flows(grid_model(self.model), self.x)
+        return powers.flows(self.model, self.x)
 
     @property
     def suspects(self) -> pd.DataFrame:
@@ -186,8 +235,8 @@ class Estimate:
             down = np.flatnonzero((self.weights < 1) & (size > loss.suspect_beyond))
             found = [(i, size[i], "weighted down", set()) for i in down.tolist()]
         return [
-            (i, model._label(i), self._z[i], self._z[i] - self.residual[i], size, self.weights[i],
-             action, "; ".join(model._label(j) for j in sorted(alike)))
+            (i, model.meter_label(i), self._z[i], self._z[i] - self.residual[i], size,
+             self.weights[i], action, "; ".join(model.meter_label(j) for j in sorted(alike)))
             for i, size, action, alike in sorted(found, key=lambda item: -item[1])
         ]  # fmt: skip
 
@@ -199,13 +248,17 @@ class Estimate:
         )
 
     def _table(self) -> pd.DataFrame:
-        return self.voltages if isinstance(self.model, GridModel) else pd.DataFrame({"x": self.x})
+        return self.voltages if self.model.net else pd.DataFrame({"x": self.x})
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self._table().to_string(max_rows=20)}"
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self._headline())}</p>{self._table().to_html(max_rows=20)}"
+
+
+def std_name(column: str) -> str:
+    return "std" if column == "x" else f"{column}_std"
 
 
 def _numbered(records: list[dict[str, float]]) -> pd.DataFrame:

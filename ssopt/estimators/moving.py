@@ -1,79 +1,96 @@
 """Moving-horizon estimators: equations (12) to (17) of Chen (2017)."""
 
-from dataclasses import replace
-from itertools import pairwise
+import copy
+from contextlib import suppress
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, compact
-from ssopt.diagnostics.mirrors import EQUAL, Mirror
-from ssopt.diagnostics.observability import unobservable_error
-from ssopt.dynamics.arrival import Arrival, ExactArrival, SparseArrival
-from ssopt.dynamics.process import DENSE_AT_MOST, Process, whitener
-from ssopt.dynamics.rotation import Rotation
+from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
+from ssopt.diagnostics.mirrors import EQUAL
+from ssopt.dynamics.arrival import Arrival
+from ssopt.dynamics.base import Dynamics, defines
+from ssopt.dynamics.exact_arrival import ExactArrival
+from ssopt.dynamics.noise import DENSE_AT_MOST, Noise
+from ssopt.dynamics.process import NOTHING, Given, Process
+from ssopt.dynamics.sparse_arrival import SparseArrival
 from ssopt.errors import InputError, SolverError, either
 from ssopt.estimators import watchdog
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.options import Options, choice, given_state
+from ssopt.estimators.horizon import Horizon, blank
+from ssopt.estimators.memory import Memory, Tracking
+from ssopt.estimators.options import Options, choice
 from ssopt.estimators.result import Result
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Hampel, Loss, Quadratic
+from ssopt.formulation.program import Program
+from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import free_columns
-from ssopt.models.base import GridModel, Model, check_model
+from ssopt.models.base import Model, check_model
+from ssopt.models.observing import unobservable_error
 from ssopt.solvers.base import Solution
 
-_EXACT_BY_DEFAULT = 250
-_LONGEST_GAP = 10_000
-# Variances that say only "unknown": the default P0 and, on a grid, a whole per unit or radian.
-_VAGUE, _VAGUE_ON_GRID = 100.0, 1.0
-# Leaps are in sigmas of the process. When many states leap, only a wild one points to a reading.
-_LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
+_Q = 1e-6
+_EXACT_BY_DEFAULT = 250  # states
+_FORGOTTEN = 1e-4  # of the process's whitener, in the prior after a restart
+_LOOKAHEAD = 50  # frames, within which the dynamics must show every state
 
 
 class MHE(Estimator):
-    """One state for each of the last `window` frames, tied by x[k+1] = A x[k] + w.
+    """One state for each of the last `window` frames, tied by x[k] = A x[k-1] + u + w.
 
     Q           the variance of w for one frame interval: a scalar, a diagonal or a matrix
     x0, P0      the state at the first frame, before its readings, and its variance
+    dynamics    a `Dynamics`, which may be nonlinear or learn as it goes
     arrival     "exact" (dense), "sparse", or "auto": exact up to 250 states
     covariance  update it with the "final" weights, or the "nominal" ones as the paper prints
     restart     drop the past when the grid has really changed; by default, if the loss rejects
 
-    See `Estimator` for the other options.
+    Q may be zero for some states. See `Estimator` for the other options.
     """
+
+    _short: bool
 
     def __init__(
         self,
         model: Model,
         window: int = 3,
-        Q: Any = 1e-6,
+        Q: Any = _Q,
         P0: Any = 100.0,
         x0: Any = None,
         A: Any = None,
         *,
         loss: Loss | None = None,
+        dynamics: Dynamics | None = None,
         arrival: Literal["auto", "exact", "sparse"] = "auto",
         covariance: Literal["final", "nominal"] = "final",
         restart: bool | None = None,
         **options: Unpack[Options],
     ) -> None:
         check_model(model)
-        n, loss = model.n_states, self._default_loss() if loss is None else loss
-        self._process = Process(n, Q, A, _VAGUE if model.net is None else _VAGUE_ON_GRID)
-        self._P0, self._x0 = whitener(P0, n, "P0"), None
-        if x0 is not None:
-            self._x0 = given_state(model, x0, "x0")
+        loss, dynamics = self._default_loss() if loss is None else loss, dynamics or Dynamics()
+        if not isinstance(dynamics, Dynamics):
+            raise InputError(f"dynamics must be an instance of ssopt.Dynamics, not {dynamics!r}.")
+        own_Q = dynamics.Q is not None or defines(dynamics, "variance")
+        if (own_Q and Q is not _Q) or (dynamics.A is not None and A is not None):
+            raise InputError("Give A and Q to the estimator or to its dynamics, but not to both.")
+        self._process, self._dynamics = Process(model, Q, A), dynamics
+        self._linear_dynamics = dynamics.linear or not defines(dynamics, "predict")
+        priors = np.array([(unknown.std or np.inf) ** 2 for unknown in model.extra_unknowns])
+        self._P0 = Noise(P0, model.n_states, priors, "P0", self._process.vague_from, zero=False).W
+        self._x0 = None if x0 is None else model.given_state(x0, "x0")
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
         super().__init__(model, loss, window, **options)
         # The printed algorithm has no restart, and asking for its start means asking for it.
-        self._restart = not (loss.convex or self._printed) if restart is None else bool(restart)
+        self._restart = (
+            not (loss.convex or self._paper_variant) if restart is None else bool(restart)
+        )
         if self._restart and loss.form == "quadratic":
             raise InputError("restart needs a robust loss: least squares cannot tell an outlier.")
 
@@ -81,18 +98,61 @@ class MHE(Estimator):
     def _default_loss() -> Loss:
         return Quadratic()
 
+    @property
+    def dynamics(self) -> Dynamics:
+        """The dynamics, with what they have learnt so far."""
+        return _tracking(self._memory).dynamics
+
     def reset(self) -> None:
         super().reset()
-        self._arrival: Arrival | None = None
-        self._held = 0  # how many of the newest frames the arrival cost has yet to take in
-        self._rates: dict[float, tuple[float, float]] = {}  # by time, the rate and lag then
-        self._restarted_at: Frame | None = None
-        self._undecided = self._x0 is None  # between two states that fit each frame equally
-        self._coverage = Coverage(self.model, informed=self._x0 is not None)
+        coverage = Coverage.at_first(self.model.n_meters, informed=self._x0 is not None)
+        self._memory = Memory(tracking=Tracking(self._dynamics, coverage, self._x0 is None))
 
-    def _take_in_model(self) -> None:
-        super()._take_in_model()
-        self._free: Mask | None = None
+    def step(
+        self,
+        z: Any,
+        gap: float = 1.0,
+        *,
+        sigma: Any = None,
+        A: Any = None,
+        u: Any = None,
+        Q: Any = None,
+    ) -> Estimate:
+        """As `Estimator.step`. A, u and Q are for the whole step into this frame, whatever its gap.
+
+        A and Q take the place of the dynamics' own, and u is added. A first frame ignores them.
+        """
+        return self._step(z, gap, sigma, self._process.given(A, u, Q, self._memory.time))
+
+    def run(
+        self,
+        z: Any,
+        *,
+        sigma: Any = None,
+        A: Any = None,
+        u: Any = None,
+        Q: Any = None,
+        error_bars: bool = False,
+        resume: bool = False,
+        progress: bool = False,
+    ) -> Result:
+        """As `Estimator.run`. Each of sigma, A, u and Q has one entry for each frame."""
+        return self._run(z, {"sigma": sigma, "A": A, "u": u, "Q": Q}, error_bars, resume, progress)
+
+    def program(
+        self,
+        z: Any,
+        gap: float = 1.0,
+        *,
+        sigma: Any = None,
+        A: Any = None,
+        u: Any = None,
+        Q: Any = None,
+    ) -> Program:
+        return self._program(z, gap, sigma, self._process.given(A, u, Q, self._memory.time))
+
+    def _given(self, **own: Any) -> Given:
+        return self._process.given(own.get("A"), own.get("u"), own.get("Q"), self._memory.time)
 
     def _assigned(self, name: str, value: Any) -> Any:
         if name != "arrival":
@@ -107,186 +167,225 @@ class MHE(Estimator):
             )
         return value
 
-    def _wander(self) -> float | None:
-        process = self._process
-        return process.variance if process.A is None and not process.memoryless else None
+    def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
+        memory, tracking = super()._later(memory, gap, given), _tracking(memory)
+        if given.A is not None and not tracking.mixed:
+            memory = memory._replace(tracking=tracking._replace(mixed=True))
+        pushed = given.A is not None or given.u is not None or tracking.dynamics.u is not None
+        if not memory.steered and (pushed or self._process.mixes(tracking.dynamics)):
+            return memory._replace(steered=True, rotation=None)
+        return memory
 
-    def _prior(self, W: Any, mean: Floats, time: float) -> Arrival:
+    def _wander(self, memory: Memory) -> float | None:
+        noise, scale = self._process.noise(_tracking(memory).dynamics, 1.0)
+        return None if noise.variance == np.inf else noise.variance * scale
+
+    def _prior(self, W: Sparse, mean: Floats, time: float) -> Horizon:
         kind = ExactArrival if self.arrival == "exact" else SparseArrival
-        return kind(self._process, W, np.ones(len(mean)), mean, time)
+        arrival: Arrival = kind(W, np.ones(len(mean)), mean, self._process.vague_from)
+        return Horizon(arrival, time)
 
-    def _absorb(self, arrival: Arrival, frame: Frame, gap: float) -> Arrival:
-        assert frame.rows is not None and frame.weights is not None
-        weights = frame.rows.present if self._nominal else frame.weights
-        held = self._assembler.equalities(frame.x)
-        if held is not None and frame.skipped:  # which no fit has held to the equalities
-            frame = replace(frame, x=arrival.expected(held))
-        return arrival.absorb(frame, weights, gap, None if held is None else held.C)
-
-    def _advance(self, frame: Frame) -> tuple[Arrival, list[Frame]]:
-        """The arrival cost and the frames once this one is in, none of them turned."""
-        arrival, past = self._arrival, list(self._frames[len(self._frames) - self._held :])
-        if arrival is None:
-            # On the AC model, the start has the right turn of each angle and a flat state may not.
-            x0 = self.model.flat_state() if self.model.linear else frame.x
-            arrival = self._prior(self._P0, x0 if self._x0 is None else self._x0, frame.time)
-        elif isinstance(arrival, ExactArrival) != (self.arrival == "exact"):
-            raise InputError("arrival cannot change in the middle of a stream. Call reset() first.")
-        elif self._process.A is not None:
-            past += self._blanks(past[-1], frame.time)
-            frame = Frame(frame.z, frame.time, self._process.predict(past[-1].x))
-        frames = [*past, frame]
-        # The prior after a restart has the restart's frame in its mean, so that frame must leave.
-        while len(frames) > self.window or frames[0] is self._restarted_at:
-            leaving = frames.pop(0)
-            arrival = self._absorb(arrival, leaving, frames[0].time - leaving.time)
-        return arrival, frames
-
-    def _blanks(self, last: Frame, now: float) -> list[Frame]:
-        """Frames with no readings, to carry a general A across a gap."""
-        gap = now - last.time
-        if abs(gap - round(gap)) > 1e-6 or not 1 <= round(gap) <= _LONGEST_GAP:
-            raise InputError(
-                f"With a matrix A, a gap must be a whole number of frames up to {_LONGEST_GAP}, "
-                f"not {gap:g}."
-            )
-        z, blanks = np.full(self.model.n_meters, np.nan), []
-        for _ in range(round(gap) - 1):
-            x = self._process.predict(last.x)
-            rows = self.model._linearise(z, x)
-            last = Frame(z, last.time + 1, x, rows, rows.present, rows.present, skipped=True)
-            blanks.append(last)
-        return blanks
-
-    def _aligned(self, arrival: Arrival, frames: list[Frame], rotation: Rotation | None) -> Window:
-        now = frames[-1].time
-        if rotation is not None and self._rates:
-            assert isinstance(self.model, GridModel)
-            then, lag = self._rates.get(arrival.time, (rotation.rate, 0.0))
-            angle = rotation.rate * (now - arrival.time) + (rotation.rate - then) * lag
-            if angle:
-                arrival = replace(arrival, mean=self.model._rotate(arrival.mean, angle))
-            frames = [*(self._turned(frame, now, rotation) for frame in frames[:-1]), frames[-1]]
-        return Window(self._assembler, frames, arrival)
-
-    def _window(self, frame: Frame, rotation: Rotation | None, count: int) -> Window:
-        if self._process.memoryless:  # no frame says anything of another
-            return Window(self._assembler, [frame])
-        return self._aligned(*self._advance(frame), rotation)
-
-    def _estimate(self, z: Floats, now: float) -> Estimate:
-        free, predicted = self._undetermined(z)
-        frame, rotation = self._new_frame(z, now, self._rotation), self._rotation
-        try:
-            if self._process.memoryless:
-                fit = self._fit(self._window(frame, rotation, self._count))
-                self._frames = (self._settled(fit),)
-            else:
-                arrival, frames = self._advance(frame)
-                fit = self._reconsider(self._fit(self._aligned(arrival, frames, rotation)))
-                known = [f for f in self._frames if f.time < frames[0].time] + frames[:-1]
-                self._frames = (*known, self._settled(fit))[-max(self.window, watchdog.FRAMES) :]
-                self._arrival, self._held = arrival, len(frames)
-                if rotation is not None:
-                    self._rates = {t: v for t, v in self._rates.items() if t >= arrival.time}
-                    self._rates[now] = rotation.rate, rotation.lag
-                fit = self._review(fit)
-        except RankError as error:
-            raise self._unobservable_error(error.free[-self.model.n_states :], z) from None
-        self._undecided = fit.mirror is not None or self._mirrors.merged
-        if predicted and fit.status == "optimal":
-            fit.status = "predicted"
-        return Estimate(fit)._without(free)
-
-    def _mirror(self, fit: Fit) -> Mirror | None:
-        """The past holds the estimate on one side, which is evidence only if the past knew."""
-        mirror = super()._mirror(fit)
-        if mirror is None or mirror.better or self._undecided:
-            return mirror
-        if not self._frames:  # x0 has chosen
+    def _horizon(self, memory: Memory, frame: Frame, given: Given) -> Horizon | None:
+        """The horizon with this frame and the blanks before it; None if the frame stands alone."""
+        tracking, process, model = _tracking(memory), self._process, self.model
+        horizon, dynamics, last = tracking.horizon, tracking.dynamics, memory.last
+        given = given if memory.number > 1 else NOTHING
+        gap = frame.time - last.time if last else 1.0
+        if process.noise(dynamics, gap, given)[0].memoryless:
             return None
-        last, process = self._frames[-1], self._process
-        gap = fit.window.frames[-1].time - last.time
-        here, there = (
-            np.sum((process.W @ (x - process.predict(last.x))) ** 2) / (2 * gap)
-            for x in (fit.solution.x[-process.n :], mirror.x)
-        )
-        return mirror if there < here + EQUAL else None
+        if horizon is None and last:  # which stood alone
+            horizon = self._prior(0 * self._P0, last.x, last.time)._replace(frames=(last,))
+        elif horizon is None:
+            horizon = self._prior(self._P0, self._first_mean(frame), frame.time)
+            first = tracking.missed[0][1] if tracking.missed else given
+            if first is NOTHING:
+                return horizon._replace(frames=(frame,))
+            frames = (blank(model, first.since, horizon.arrival.mean, None),)
+            horizon = horizon._replace(time=first.since, frames=frames)
+        elif isinstance(horizon.arrival, ExactArrival) != (self.arrival == "exact"):
+            raise InputError("arrival cannot change in the middle of a stream. Call reset() first.")
+        past = list(horizon.frames)
+        legs = process.legs(dynamics, past[-1].time, [*tracking.missed, (frame.time, given)])
+        for time, gap, own in legs:
+            into = process.transition(dynamics, gap, own, past[-1].x)
+            moves = into.link.A is not None or into.u is not None or len(legs) > 1
+            x = into.predict(past[-1].x) if moves else frame.x
+            past.append(blank(model, time, x, into) if time < frame.time
+                        else Frame(frame.model, frame.z, time, x, None, into))  # fmt: skip
+        return horizon._replace(frames=tuple(past))
+
+    def _first_mean(self, frame: Frame) -> Floats:
+        """On the AC model, the start has the right turn of each angle and a flat state may not."""
+        if self._x0 is not None:
+            return self._x0
+        x = self.model.flat_state() if self.model.linear else frame.x
+        return self.model.given_state(x[: len(x) - len(self.model.extra_unknowns)], "flat_state()")
+
+    def _window(self, memory: Memory, frame: Frame, given: Given) -> Window:
+        if (horizon := self._horizon(memory, frame, given)) is None:
+            return Window(self._assembler, [frame])
+        return self._shortened(horizon, self.window).window(self._assembler, memory.rate)
+
+    def _shortened(self, horizon: Horizon, length: int) -> Horizon:
+        return horizon.shortened(length, self._assembler, self._nominal)
+
+    def _estimate(self, memory: Memory, frame: Frame, given: Given) -> tuple[Memory, Estimate]:
+        tracking, horizon = _tracking(memory), self._horizon(memory, frame, given)
+        free, coverage = self._undetermined(memory, frame.z, carried=horizon is not None)
+        recent: tuple[Frame, ...] = ()
+        try:
+            if horizon is None:
+                fit = self._fit(memory, Window(self._assembler, [frame]))
+            else:
+                recent = (*tracking.recent, *(f for f in horizon.frames if f.skipped and (
+                    not tracking.recent or f.time > tracking.recent[-1].time)))  # fmt: skip
+                horizon = self._shortened(horizon, self.window)
+                fit = self._fit(memory, horizon.window(self._assembler, memory.rate))
+        except RankError as error:
+            lost = np.logical_or.reduce(error.free.reshape(-1, self.model.n_states))
+            raise self._unobservable_error(memory, lost, frame.z) from None
+        warm, merged = self._is_warm(fit), self._search.mirrors.merged
+        if (
+            not tracking.undecided
+            and fit.mirror
+            and not fit.mirror.better
+            and self._rules_out(memory, fit)
+        ):
+            fit.mirror = None
+        if horizon is not None:
+            fit = self._reconsider(fit)
+        recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
+        if horizon is not None:
+            rotation = memory.rotation
+            rates = (*horizon.rates, (frame.time, rotation.rate, rotation.lag)) if rotation else ()
+            horizon = Horizon(*horizon[:2], (*horizon.frames[:-1], last), rates)
+            if self._restart and (fresh := self._restarted(memory, horizon, recent, fit)):
+                horizon, fit = fresh
+                recent = (last := horizon.frames[-1],)
+        estimate, dynamics = Estimate(fit)._without(free, coverage.unseen), tracking.dynamics
+        if defines(dynamics, "learn"):
+            shared = {id(part): part for part in (self.model, self.model.net)}
+            (dynamics := copy.deepcopy(dynamics, shared)).learn(estimate)
+        undecided = fit.mirror is not None or merged
+        tracking = Tracking(dynamics, coverage, undecided, horizon, recent, (), tracking.mixed)
+        return memory._replace(last=last, warm=warm, tracking=tracking), estimate
+
+    def _failed(self, memory: Memory, frame: Frame | None, given: Given) -> Memory:
+        """The state went on through the frame, so its A, u and Q are kept for the next."""
+        if given is NOTHING or memory.number == 1:
+            return memory
+        missed = *_tracking(memory).missed, (memory.time, given)
+        return memory._replace(tracking=_tracking(memory)._replace(missed=missed))
+
+    def _rules_out(self, memory: Memory, fit: Fit) -> bool:
+        """Whether the past, which knew its side, is against the mirror. At first, x0 has chosen."""
+        into, last = fit.window.frames[-1].transition, memory.last
+        if last is None or into is None or fit.mirror is None:
+            return last is None
+        expected = into.predict(last.x)
+        here, there = (np.sum(into.surprise(x - expected) ** 2) / 2 for x in (fit.x, fit.mirror.x))
+        return bool(there >= here + EQUAL)
 
     def _reconsider(self, fit: Fit) -> Fit:
         """This fit or, if that costs less, one in which the states that leapt stay behind.
 
         Huber's loss lets a bad critical reading drag its state so far that it then looks good.
         """
-        window = fit.window
-        if self.loss.convex or self._printed or not self._frames or fit.program.extension:
+        if self.loss.convex or self._paper_variant or fit.program.extension:
             return fit
-        guess, x = window.guess().reshape(-1, window.n), fit.solution.x.reshape(-1, window.n)
-        gap = window.frames[-1].time - self._frames[-1].time
-        leap = np.abs(self._process.W @ (x[-1] - guess[-1])) / gap**0.5
-        if np.count_nonzero(leapt := leap > _LEAP) > _LEAPING:
-            leapt = leap > max(_WILD_LEAP, 30 * np.median(leap))
-        if not leapt.any():
-            return fit
-        try:
-            other = self._minimiser.descend(window, Solution(np.where(leapt, guess, x).ravel()))
-        except (SolverError, RankError):
-            return fit
-        other.mirror = fit.mirror
-        return other if other.objective < fit.objective - 1e-3 else fit
+        if (start := watchdog.leapt(fit.window, fit.solution.x)) is not None:
+            with suppress(SolverError, RankError):
+                other = self._minimiser.descend(fit.window, Solution(start))
+                other.mirror = fit.mirror
+                return other if other.objective < fit.objective - 1e-3 else fit
+        return fit
 
-    def _review(self, fit: Fit) -> Fit:
-        """This fit or, if the past has gone stale, one of the newest frames alone."""
-        recent, rotation = list(self._frames[-watchdog.FRAMES :]), self._rotation
-        if not self._restart or len(recent) < watchdog.FRAMES:
-            return fit
+    def _restarted(
+        self, memory: Memory, horizon: Horizon, recent: tuple[Frame, ...], fit: Fit
+    ) -> tuple[Horizon, Fit] | None:
+        """If the past has gone stale, the horizon and the fit of the newest frames alone."""
+        if len(recent) < watchdog.FRAMES or (into := recent[-1].transition) is None:
+            return None
         # Every window-th frame rests on the same priors, so those frames can go astray alone.
         # Hence the recent frames are judged both as they were first fitted, and as they are now.
-        again = [self._settled(fit, -k) for k in range(min(self._held, len(recent)), 0, -1)]
-        views = map(watchdog.residuals, (recent, recent[: -len(again)] + again))
-        doubted = [tracked for tracked in views if watchdog.suspicious(tracked)]
-        if not doubted:
-            return fit
-        vague = self._prior(1e-4 * self._process.W, recent[0].x, recent[0].time)
+        again = [fit.settled(-k) for k in range(min(len(horizon.frames), len(recent)), 0, -1)]
+        views = map(watchdog.residuals, (recent, [*recent[: -len(again)], *again]))
+        if not (doubted := [tracked for tracked in views if watchdog.suspicious(tracked)]):
+            return None
+        # A state without noise has no scale in Q, so it goes back to its first prior.
+        noise, start = into.link.noise, recent[0]
+        W = scale_rows(noise.W, np.where(noise.exact, row_norms(self._P0), _FORGOTTEN))
+        mean = np.where(noise.fixed, self._first_mean(start), start.x)
+        vague = self._prior(W, mean, start.time)._replace(frames=recent, rates=horizon.rates)
         try:
-            fresh = self._minimiser.minimise(self._aligned(vague, recent, rotation))
+            fresh = self._minimiser.minimise(vague.window(self._assembler, memory.rate))
         except (SolverError, RankError):
-            return fit
-        settled = [self._settled(fresh, k) for k in range(len(recent))]
+            return None
+        settled = tuple(fresh.settled(k) for k in range(len(recent)))
         better = watchdog.residuals(settled)
         if not any(watchdog.convincing(old, better, self.model.n_states) for old in doubted):
-            return fit
-        arrival = vague
-        for frame, later in pairwise(settled):
-            arrival = self._absorb(arrival, frame, later.time - frame.time)
-        self._arrival, self._held, self._frames = arrival, 1, (settled[-1],)
-        self._restarted_at = settled[-1]
+            return None
         fresh.status = "restarted"
-        return fresh
+        return self._shortened(vague._replace(frames=settled), 1)._replace(restarted=True), fresh
 
-    def _undetermined(self, z: Floats) -> tuple[Mask | None, bool]:
-        """The states to leave out, and whether some are only predicted.
+    def _undetermined(
+        self, memory: Memory, z: Floats, carried: bool
+    ) -> tuple[Mask | None, Coverage]:
+        """The states to leave out, and those that are only predicted.
 
         A prior makes any program solvable, so the meters are tested apart from it.
         """
+        tracking = _tracking(memory)
+        coverage = tracking.coverage
         if self._unobservable == "allow" or self.solver.allows_rank_deficiency:
-            return None, False
-        if self._free is None:
-            self._free = self._free_states()
-        free, process, unseen = self._free, self._process, None
-        if free.any() and self._unobservable == "raise":
+            return None, coverage
+        free = self._free_states(memory)
+        if (lost := free.any()) and self._unobservable == "raise":
             raise unobservable_error(self.model, free)
-        if process.A is None and not process.memoryless:
-            unseen = self._coverage.unseen(z, free)
-        if unseen is not None and self._unobservable == "nan":
-            free = free | unseen
-        return free if free.any() else None, unseen is not None
+        if carried and not (tracking.mixed or self._process.mixes(tracking.dynamics)):
+            coverage = coverage.after(self.model, z, free, self._near)
+        elif coverage.unseen is not None:
+            coverage = coverage._replace(heard=coverage.heard | True, unseen=None)
+        if coverage.unseen is not None and self._unobservable == "nan":
+            return free | coverage.unseen, coverage
+        return free if lost else None, coverage
+
+    def _free_states(self, memory: Memory) -> Mask:
+        """The dynamics can show what one frame does not: test [H; HA; HA^2; ...]."""
+        tracking, n = _tracking(memory), self.model.n_states
+        if self._free is None:
+            blocks, x = [self._determining_rows()], self._near()
+            free, moved = free_columns(blocks[0]), sp.eye_array(n, format="csr")
+            self._short = (
+                bool(free_columns(blocks[0][:, : n - len(self.model.extra_unknowns)]).any())
+                if free.any()
+                else False
+            )
+            while (
+                free.any()
+                and self._process.mixes(tracking.dynamics)
+                and len(blocks) < min(n, _LOOKAHEAD)
+            ):
+                step = self._process.transition(tracking.dynamics, 1.0, NOTHING, x)
+                x, moved = step.predict(x), step.link.A @ moved
+                blocks.append(
+                    (blocks[0] if self.model.linear else self._determining_rows(x)) @ moved
+                )
+                free = free_columns(compact(sp.vstack(blocks).tocsr()))
+            self._free = free
+        # What the A of frames yet to come will show cannot be told.
+        return self._free & False if tracking.mixed and self._short else self._free
 
     def _doubts(self, result: Result) -> list[str]:
-        turning = self._rotation is not None and self._rotation.following
-        if turning or self._process.A is not None or len(result.x) < 8:
+        memory, tracking = self._memory, _tracking(self._memory)
+        into = memory.last and memory.last.transition
+        turning = memory.rotation is not None and memory.rotation.following
+        if not into or turning or memory.steered or len(result.x) < 8:
             return []
-        lag = watchdog.lagging(np.diff(result.x, axis=0) @ self._process.W.T)
+        if into.link.noise is not self._process.noise(tracking.dynamics, 1.0)[0]:
+            return []
+        noise = into.link.noise
+        lag = watchdog.lagging((np.diff(result.x, axis=0) @ noise.W.T)[:, ~noise.exact])
         if lag is None:
             return []
         Q = either("Q", "--q")
@@ -295,17 +394,10 @@ class MHE(Estimator):
             f"may lag the grid, and its error bars be too small: try {lag**2:.0f} times this {Q}."
         ]
 
-    def _free_states(self) -> Mask:
-        free, A = super()._free_states(), self._process.A
-        if A is None or not free.any():
-            return free
-        # The dynamics can show what one frame does not: test [H; HA; HA^2; ...].
-        assert self._meter_set is not None
-        blocks = [self._meter_set._A]
-        while free.any() and len(blocks) < min(self.model.n_states, 50):
-            blocks.append(blocks[-1] @ A)
-            free = free_columns(compact(sp.vstack(blocks).tocsr()))
-        return free
+
+def _tracking(memory: Memory) -> Tracking:
+    assert memory.tracking is not None
+    return memory.tracking
 
 
 class RMHE(MHE):
@@ -317,17 +409,18 @@ class RMHE(MHE):
 
 
 class Kalman(MHE):
-    """The Kalman filter, extended and iterated on the AC model: `MHE` with a window of one."""
+    """The Kalman filter, extended and iterated on a nonlinear model: `MHE` with a window of one."""
 
     def __init__(
         self,
         model: Model,
-        Q: Any = 1e-6,
+        Q: Any = _Q,
         P0: Any = 100.0,
         x0: Any = None,
         A: Any = None,
         *,
+        dynamics: Dynamics | None = None,
         arrival: Literal["auto", "exact", "sparse"] = "auto",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(model, 1, Q, P0, x0, A, arrival=arrival, **options)
+        super().__init__(model, 1, Q, P0, x0, A, dynamics=dynamics, arrival=arrival, **options)

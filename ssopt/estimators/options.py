@@ -1,17 +1,19 @@
 """The options that every estimator takes, and what they turn into."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, as_count, as_sparse, compact, limits, require
+from ssopt.arrays import Floats, as_count, as_floats, as_sparse, compact, limits
 from ssopt.errors import InputError, option, unknown
 from ssopt.formulation.losses import Loss
-from ssopt.formulation.program import Constraints
-from ssopt.models.base import GridModel, Model
+from ssopt.formulation.terms import Constraints
+from ssopt.linalg.patterns import shifted
+from ssopt.models.base import Model
 from ssopt.models.bounds import state_bounds
 from ssopt.solvers.base import Solver
 from ssopt.solvers.registry import make_solver
@@ -37,7 +39,18 @@ class Options(TypedDict, total=False):
 
 
 _FIXED = {*Options.__annotations__} - {"solver"} | {"model", "loss", "arrival", "leverage_weights"}
-_FIXED |= {"Q", "P0", "x0", "A", "a", "covariance", "restart", "bad_data", "bad_data_threshold"}
+_FIXED |= {
+    "Q",
+    "P0",
+    "x0",
+    "A",
+    "a",
+    "covariance",
+    "restart",
+    "bad_data",
+    "bad_data_threshold",
+    "dynamics",
+}
 
 
 class Assignments:
@@ -66,8 +79,9 @@ def choice(name: str, value: Any, *known: str) -> Any:
     return value
 
 
-def default_solver(model: Model, loss: Loss, extended: bool, moving: bool) -> str:
-    if extended or not model.linear:
+def default_solver(loss: Loss, plain: bool, moving: bool) -> str:
+    """A `plain` program is linear in the state, and has no extension."""
+    if not plain:
         return "cvxpy"
     if loss.form == "quadratic" or not loss.convex:
         return "osqp"
@@ -83,15 +97,19 @@ def state_limits(model: Model, bounds: Any, constraints: Any) -> Constraints | N
         if not isinstance(constraints, tuple | list) or len(constraints) != 3:
             raise InputError("constraints must be (C, lower, upper), for lower <= C x <= upper.")
         given = as_sparse(constraints[0], "constraints: C")
-        if given.shape[1] != n:
+        if given.shape[1] not in (n, n - len(model.extra_unknowns)):
             raise InputError(f"constraints: C must have {n} columns, not {given.shape[1]}.")
         low, high = limits(constraints[1:], given.shape[0], "constraints")
-        C, lower, upper = sp.vstack([C, given]).tocsr(), np.r_[lower, low], np.r_[upper, high]
+        C, lower, upper = (
+            sp.vstack([C, shifted(given, 0, n)]).tocsr(),
+            np.r_[lower, low],
+            np.r_[upper, high],
+        )
     rows = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
     if not len(rows):
         return None
     result = Constraints(compact(C[rows]), lower[rows], upper[rows])
-    exact = model._equalities(model.flat_state()) if model.linear else None
+    exact = model.equalities(model.flat_state()) if model.linear else None
     if constraints is not None or exact is not None:
         _require_feasible([(result.C, result.lower, result.upper)], exact)
     return result
@@ -109,17 +127,31 @@ def _require_feasible(parts: list[Any], exact: tuple[Any, Floats] | None) -> Non
         raise InputError(f"The bounds and constraints are infeasible: no state meets them{also}.")
 
 
-def given_state(model: Model, value: Any, name: str) -> Floats:
-    """A state, from a vector or from a table of voltages such as `power_flow` gives."""
-    if isinstance(value, pd.DataFrame) and isinstance(model, GridModel):
-        if not {"vm", "va"} <= set(value.columns):
-            raise InputError(f"{name}, as a table, needs the columns vm and va.")
-        own = value[["vm", "va"]].reindex(model.net.bus_numbers)
-        hidden = model.net.auxiliary
-        V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
-        if (lost := np.isnan(V) & ~hidden).any():
-            raise InputError(f"{name} has no voltage for bus {model.net.bus_numbers[lost][0]}.")
-        return model.state(model.net.admittance.completed(V, hidden))
-    state = model._as_state(value, name)
-    require(np.isfinite(state), state, name, "finite")
-    return state
+def per_frame(model: Model, value: Any, name: str, frames: int) -> Any:
+    """One entry for each frame, of sigma, A, u or Q. One value alone serves for all frames."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = (model.in_meter_order(value) if name == "sigma" else value).to_numpy()
+    if sp.issparse(value) or np.isscalar(value) or getattr(value, "ndim", 1) == 0:
+        return [value] * frames
+    if not isinstance(value, list | tuple | np.ndarray):
+        raise InputError(f"{name} must be a list or an array, with one entry for each frame.")
+    shape: Any = None  # unless it is a plain vector or matrix
+    if isinstance(value, np.ndarray) or all(map(np.isscalar, value)) or name == "A":
+        with suppress(InputError):
+            shape = as_floats(value, name).shape
+    sizes = {model.n_states, model.n_states - len(model.extra_unknowns)}
+    ranks = {"sigma": (1,), "u": (1,), "A": (2,), "Q": (1, 2)}[name]
+    alone = shape is not None and len(shape) in ranks and len(set(shape)) == 1
+    alone = alone and shape[0] in ({model.n_meters} if name == "sigma" else sizes)
+    if alone and (len(value) != frames or name == "A" or frames == 1):
+        return [value] * frames
+    if alone and not (len(shape) == 2 and not np.array_equal(value, np.transpose(value))):
+        raise InputError(
+            f"{name} has shape {shape}, so it could be for all {frames} frames or for each. Give a "
+            f"list of {frames} arrays, one a frame."
+        )
+    if len(value) != frames:
+        raise InputError(
+            f"{name} must have one entry for each of the {frames} frames, not {len(value)}."
+        )
+    return value

@@ -1,25 +1,20 @@
 """Many frames: running them, and their answers."""
 
-import time
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from ssopt.arrays import Floats, Mask
-from ssopt.errors import InputError, SolverError, UnobservableError, either, listing, notice
-from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate
-from ssopt.models.balanced.flows import flows
-from ssopt.models.base import GridModel, Model, grid_model
+from ssopt.errors import InputError, either, listing, notice
+from ssopt.estimators.estimate import SUSPECT_COLUMNS, Estimate, std_name
+from ssopt.models.base import Model
+from ssopt.models.flows import flows
 from ssopt.models.measurements import Measurements
-from ssopt.progress import tracked
-
-if TYPE_CHECKING:
-    from ssopt.estimators.base import Estimator
 
 _EVIDENCE = (
     "status",
@@ -37,7 +32,7 @@ class Result:
     """The estimates of many frames. A frame that failed has NaN, and its reason in `failures`.
 
     x          frames by states
-    weights    frames by meters
+    weights    frames by meters, as is `missing`
     seconds    each frame's wall time
     variables  by frame, the values of an extension's variables
     last       the `Estimate` of the last frame that was solved
@@ -48,19 +43,38 @@ class Result:
     x: Floats
     weights: Floats
     seconds: Floats
-    _missing: Mask
+    missing: Mask
     last: Estimate | None = None
     failures: dict[int, str] = field(default_factory=dict)
     variables: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
     _evidence: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     _waiting: dict[int, Estimate] = field(default_factory=dict)
     _suspects: list[tuple[Any, ...]] = field(default_factory=list)
-    _error_bars: Floats | None = None
+    _error_bars: dict[str, Floats] | None = None
+    _parameter_std: Floats | None = None
+
+    @classmethod
+    def _empty(cls, model: Model, data: Measurements, error_bars: bool) -> "Result":
+        if data.meters is not None and model.meters is not None:
+            model.meters.require_same(data.meters)
+        z, frames = data.z, len(data.z)
+        if z.ndim != 2 or z.shape[1] != model.n_meters:
+            raise InputError(
+                f"z must have one row a frame and {model.n_meters} columns, not shape {z.shape}."
+            )
+        x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
+        result = cls(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
+        if error_bars:
+            result._error_bars = {std_name(k): blank for k, blank in result._columns().items()}
+            result._parameter_std = np.full((frames, len(model.extra_unknowns)), np.nan)
+        return result
 
     def _add(self, k: int, estimate: Estimate) -> None:
-        if self._error_bars is not None:
-            on_grid = isinstance(self.model, GridModel)
-            self._error_bars[k] = estimate.error_bars if on_grid else estimate.std[:, None]
+        if self._error_bars is not None and self._parameter_std is not None:
+            for name, values in estimate._report_deviations().items():
+                self._error_bars[name][k] = values
+            if self.model.extra_unknowns:
+                self._parameter_std[k] = estimate.parameters["std"]
         self.x[k], self.weights[k] = estimate.x, estimate.weights
         # Under a horizon's first prior, the degrees of freedom take a fit's time. They can wait.
         arrival = estimate._fit.window.arrival
@@ -100,9 +114,20 @@ class Result:
     @property
     def flows(self) -> pd.DataFrame:
         """Every frame's `Estimate.flows`."""
-        model = grid_model(self.model)
-        table = pd.concat([flows(model, x) for x in self.x], ignore_index=True)
-        table.insert(0, self._labels.name, self._labels.repeat(len(table) // len(self.x)))
+        tables = [flows(self.model, x) for x in self.x]
+        return self._by_frame(pd.concat(tables, ignore_index=True))
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Every frame's `Estimate.parameters`. It has `std` if the run had `error_bars`."""
+        names = [each.name for each in self.model.extra_unknowns]
+        values = self.x[:, self.model.n_states - len(names) :]
+        table = pd.DataFrame({"name": names * len(self.x), "value": values.ravel()})
+        std = {} if self._parameter_std is None else {"std": self._parameter_std.ravel()}
+        return self._by_frame(table.assign(**std))
+
+    def _by_frame(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.insert(0, self._labels.name, self._labels.repeat(len(table) // max(len(self.x), 1)))
         return table
 
     @cached_property
@@ -117,24 +142,35 @@ class Result:
 
         Without a grid, the columns are `state` and `x`.
         """
-        model, extra = self.model, ["std"]
-        if isinstance(model, GridModel):
-            shown, extra = model.net.reported_buses, ["vm_std", "va_std"]
-            polar = np.full((len(self.x), 2, model.net.n_buses + 1), np.nan)
-            for k in self._evidence:
-                polar[k, :, :-1] = model._polar_voltages(self.x[k])
-            vm, va = polar[:, :, shown.to_numpy()].transpose(1, 0, 2)
-            columns = {"bus": np.tile(shown.index, len(vm)), "vm": vm.ravel(), "va": va.ravel()}
-        else:
-            columns = {
-                "state": np.tile(np.arange(model.n_states), len(self.x)),
-                "x": self.x.ravel(),
-            }
-        if self._error_bars is not None:
-            columns |= dict(zip(extra, self._error_bars.reshape(-1, len(extra)).T, strict=True))
-        table = pd.DataFrame(columns)
-        table.insert(0, self._labels.name, self._labels.repeat(len(table) // max(len(self.x), 1)))
-        return table
+        index, columns = self.model.report_index, self._columns() | (self._error_bars or {})
+        flat = {name: values.ravel() for name, values in columns.items()}
+        return self._by_frame(pd.DataFrame({index.name: np.tile(index, len(self.x))} | flat))
+
+    def _columns(self) -> dict[str, Floats]:
+        """The model's report, frames by rows."""
+        model, shape = self.model, (len(self.x), len(self.model.report_index))
+        columns = {name: np.full(shape, np.nan) for name in model.report(model.flat_state())}
+        for k in self._evidence:
+            for name, values in model.report(self.x[k]).items():
+                columns[name][k] = values
+        return columns
+
+    def _warn(self, doubts: list[str]) -> None:
+        labels, notes = self._labels, []
+        if self.failures:
+            first, reason = next(iter(self.failures.items()))
+            notes.append(
+                f"{len(self.failures)} of {len(labels)} frames failed and are NaN ({labels.name} "
+                f"{listing(labels[list(self.failures)], 5)}). At {labels.name} "
+                f"{listing([labels[first]])}: {reason}"
+            )
+        if cut := sum(row[0] == "iteration limit" for row in self._evidence.values()):
+            notes.append(
+                f"In {cut} of {len(labels)} frames, the estimate was still creeping at "
+                f"{either('max_iterations', 'the iteration limit')}."
+            )
+        if notes := notes + doubts:
+            notice(" ".join(notes))
 
     def _headline(self) -> str:
         each = f", {1e3 * np.median(self.seconds):.3g} ms a frame" if len(self.x) else ""
@@ -145,66 +181,3 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self._headline())}</p>{self.frames.to_html(max_rows=10)}"
-
-
-def run_frames(
-    estimator: "Estimator", data: Any, error_bars: bool, resume: bool, progress: bool
-) -> Result:
-    model = estimator.model
-    estimator._keep_up()
-    if not isinstance(data, Measurements):
-        data = Measurements(None, model._in_order(data))
-    elif data.meters is not None and model.meters is not None:
-        model.meters.require_same(data.meters)
-    z = data.z
-    if z.ndim != 2 or z.shape[1] != model.n_meters:
-        raise InputError(
-            f"z must have one row a frame and {model.n_meters} columns, not shape {data.z.shape}."
-        )
-    if not resume:
-        estimator.reset()
-    frames = len(z)
-    x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
-    result = Result(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
-    if error_bars:
-        shape = (model.n_states, 1) if model.net is None else (len(model.net.reported_buses), 2)
-        result._error_bars = np.full((frames, *shape), np.nan)
-
-    gaps = estimator._clock.gaps(data, estimator._time).tolist()
-    for k, gap in enumerate(tracked(gaps, "Frames", progress)):
-        began = time.perf_counter()
-        try:
-            estimator._readings(z[k])
-        except InputError as error:
-            estimator._skip(gap)
-            result.failures[k] = str(error)
-            continue
-        try:
-            estimate = estimator.step(z[k], gap)
-        except (UnobservableError, SolverError) as error:
-            if isinstance(error, UnobservableError) and estimator._always_unobservable():
-                raise
-            result.failures[k] = str(error)
-        result.seconds[k] = time.perf_counter() - began
-        if k not in result.failures:
-            result._add(k, estimate)
-    _warn(result, estimator._doubts(result))
-    return result
-
-
-def _warn(result: Result, doubts: list[str]) -> None:
-    labels, notes = result._labels, []
-    if result.failures:
-        first, reason = next(iter(result.failures.items()))
-        notes.append(
-            f"{len(result.failures)} of {len(labels)} frames failed and are NaN ({labels.name} "
-            f"{listing(labels[list(result.failures)], 5)}). At {labels.name} "
-            f"{listing([labels[first]])}: {reason}"
-        )
-    if cut := sum(row[0] == "iteration limit" for row in result._evidence.values()):
-        notes.append(
-            f"In {cut} of {len(labels)} frames, the estimate was still creeping at "
-            f"{either('max_iterations', 'the iteration limit')}."
-        )
-    if notes := notes + doubts:
-        notice(" ".join(notes))

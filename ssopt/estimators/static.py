@@ -1,32 +1,29 @@
 """Estimators in which one state explains the last `window` frames."""
 
-from typing import Any, Literal, NamedTuple, Unpack, cast
+from typing import Any, Literal, Unpack, cast
 
 import numpy as np
-import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, as_positive, as_vector, compact
-from ssopt.diagnostics import misfit
+from ssopt.arrays import Floats, Mask, as_positive, as_vector
 from ssopt.diagnostics.bad_data import Cleaner
 from ssopt.diagnostics.leverage import leverage_weights
-from ssopt.diagnostics.observability import Observability
-from ssopt.dynamics.rotation import Rotation
+from ssopt.dynamics.process import Given
 from ssopt.errors import SolverError
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
+from ssopt.estimators.memory import Memory, Seen
 from ssopt.estimators.options import Options, choice
+from ssopt.fitting.fit import Fit
 from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Absolute, Huber, Loss, Quadratic
-from ssopt.formulation.program import Constraints
+from ssopt.formulation.terms import Constraints
 from ssopt.linalg.factor import RankError
-from ssopt.linalg.rank import pinned_columns
+from ssopt.linalg.patterns import unit_rows
+from ssopt.linalg.rank import free_columns, pinned_columns
 from ssopt.models.base import Model, check_model
+from ssopt.models.observing import determining_rows
 
-
-class _Seen(NamedTuple):
-    frame: Frame
-    number: int
-    solved: bool
+_WANDER = 1e-6  # the variance a frame of a state that is taken to stand still
 
 
 class MEstimator(Estimator):
@@ -37,76 +34,71 @@ class MEstimator(Estimator):
     ) -> None:
         super().__init__(model, Huber(3.0) if loss is None else loss, window, **options)
 
-    def reset(self) -> None:
-        super().reset()
-        self._recent: tuple[_Seen, ...] = ()
-
     def _take_in_model(self) -> None:
         super()._take_in_model()
         self._partial: tuple[Mask, Mask, Any] | None = None
 
-    def _wander(self) -> float | None:
-        return 1e-6 if self.window > 1 else None
+    def _wander(self, memory: Memory) -> float | None:
+        return _WANDER if self.window > 1 else None
 
-    def _window(
-        self, frame: Frame, rotation: Rotation | None, count: int, failed: bool = True
-    ) -> Window:
+    def _window(self, memory: Memory, frame: Frame, given: Given, failed: bool = True) -> Window:
         past = [
-            self._turned(seen.frame, frame.time, rotation)
-            for seen in self._recent
-            if seen.number > count - self.window and (failed or seen.solved)
+            seen.frame.turned(memory.rate, frame.time)
+            for seen in memory.seen
+            if seen.number > memory.number - self.window and (failed or seen.solved)
         ]
         return Window(self._assembler, [*past, frame])
 
-    def _estimate(self, z: Floats, now: float) -> Estimate:
-        """A frame that fails stays in the window: with the next one, it may well be observable."""
-        frame, solved = self._new_frame(z, now, self._rotation), False
+    def _estimate(self, memory: Memory, frame: Frame, given: Given) -> tuple[Memory, Estimate]:
+        window = self._window(memory, frame, given)
         try:
-            window = self._window(frame, self._rotation, self._count)
-            try:
-                estimate = self._solve_all_or_part(window)
-            except SolverError:
-                # Unless it is what no solver can take.
-                fewer = self._window(frame, self._rotation, self._count, failed=False)
-                if len(fewer.frames) == len(window.frames):
-                    raise
-                estimate = self._solve_all_or_part(fewer)
-            rows = None if estimate._actions else estimate._fit.window.rows[-1]
-            frame, solved = Frame(z, now, estimate._x, rows), True
-            self._frames = (frame,)
-        finally:
-            seen = *self._recent, _Seen(frame, self._count, solved)
-            self._recent = seen[-max(1, self.window - 1) :]
-        return estimate
+            estimate = self._solve_all_or_part(memory, window)
+        except SolverError:  # for which an earlier frame that failed may be to blame
+            fewer = self._window(memory, frame, given, failed=False)
+            if len(fewer.frames) == len(window.frames):
+                raise
+            estimate = self._solve_all_or_part(memory, fewer)
+        fit = estimate._fit
+        rows = None if estimate._actions else fit.window.rows[-1]
+        last = Frame(frame.model, frame.z, frame.time, fit.x, rows)
+        seen = self._seen(memory, last, True)
+        return memory._replace(last=last, warm=self._is_warm(fit), seen=seen), estimate
 
-    def _solve_all_or_part(self, window: Window) -> Estimate:
+    def _failed(self, memory: Memory, frame: Frame | None, given: Given) -> Memory:
+        """The frame stays in the window: with the next one, it may well be observable."""
+        return memory if frame is None else memory._replace(seen=self._seen(memory, frame, False))
+
+    def _seen(self, memory: Memory, frame: Frame, solved: bool) -> tuple[Seen, ...]:
+        return (*memory.seen, Seen(frame, memory.number, solved))[-max(1, self.window - 1) :]
+
+    def _solve_all_or_part(self, memory: Memory, window: Window) -> Estimate:
         try:
-            return self._solve(window)
+            return self._solve(memory, window)
         except RankError as error:
             if self._unobservable != "nan":
-                raise self._unobservable_error(error.free, window.frames[-1].z) from None
-            return self._solve_observable_part(window)
+                raise self._unobservable_error(memory, error.free, window.frames[-1].z) from None
+            return self._solve_observable_part(memory, window)
 
-    def _solve(self, window: Window) -> Estimate:
-        return Estimate(self._fit(window))
+    def _solve(self, memory: Memory, window: Window) -> Estimate:
+        return Estimate(self._fit(memory, window))
 
-    def _solve_observable_part(self, window: Window) -> Estimate:
+    def _solve_observable_part(self, memory: Memory, window: Window) -> Estimate:
         """Fix just enough undetermined states where they stand. No fitted value changes by it."""
         present = window.present
         if self._partial is None or not np.array_equal(self._partial[0], present):
-            analysis = Observability(self.model, present)
-            self._partial = present, analysis._free, pinned_columns(analysis._A, analysis._free)
+            rows = determining_rows(self.model, present, self._near())[0]
+            self._partial = present, (free := free_columns(rows)), pinned_columns(rows, free)
         _, free, pinned = self._partial
         values, limits = window.guess()[pinned], self._assembler.limits
-        C = compact(sp.eye_array(window.n, format="csr")[pinned])
-        pins = Constraints(C, values, values)
+        pins = Constraints(unit_rows(pinned, window.n), values, values)
         try:
             if limits is None or not abs(limits.C)[:, np.flatnonzero(free)].nnz:
-                return self._solve(Window(self._assembler, window.frames, pins=pins))._without(free)
+                held = Window(self._assembler, window.frames, pins=pins)
+                return self._solve(memory, held)._without(free)
             reason = " Bounds cannot apply to it."
         except RankError:
             reason = " The rest could not be estimated apart from it."
-        error = self._unobservable_error(free, window.frames[-1].z)
+        error = self._unobservable_error(memory, free, window.frames[-1].z)
         error.args = (str(error).split(" Run ")[0] + reason,)
         raise error
 
@@ -135,21 +127,16 @@ class WLS(MEstimator):
             remove = choice("bad_data", action, "correct", "remove") == "remove"
             self._cleaner = Cleaner(threshold, remove)
 
-    def _solve(self, window: Window) -> Estimate:
+    def _solve(self, memory: Memory, window: Window) -> Estimate:
         if self._cleaner is None:
-            return super()._solve(window)
-        fit, actions = self._cleaner.clean(window, self._fit)
-        estimate, z = Estimate(fit, window.frames[-1].z, actions), window.frames[-1].z
-        present = np.count_nonzero(~np.isnan([frame.z for frame in window.frames]))
-        if len(actions) > max(3, 0.15 * present) and self.model.net:
-            self._warnings.once(
-                "misfit",
-                lambda: (
-                    f"{len(actions)} of {present} readings were taken for bad, which is too many "
-                    f"to trust the rest. {misfit.describe(self.model, z, estimate._x)}"
-                ),
-            )
-        return estimate
+            return super()._solve(memory, window)
+
+        def refit(window: Window, before: Fit | None) -> Fit:
+            warm = memory.warm if before is None else self._is_warm(before)
+            return self._fit(memory._replace(warm=warm), window)
+
+        fit, actions = self._cleaner.clean(window, refit)
+        return Estimate(fit, window.frames[-1].z, actions)
 
 
 class LAV(MEstimator):
@@ -177,8 +164,8 @@ class SHGM(MEstimator):
 
     def _take_in_model(self) -> None:
         super()._take_in_model()
-        model, loss, x = self.model, cast(Huber, self.loss), self.model._generic_state()
-        weights = leverage_weights(model._linearise(model.measure(x), x).A)
+        model, loss, x = self.model, cast(Huber, self.loss), self._near()
+        weights = leverage_weights(model.whitened(model.fitted(x), x).A)
         weights.flags.writeable = False
         loss.a = loss.a / vars(self).get("leverage_weights", 1.0) * weights
         vars(self)["leverage_weights"] = weights

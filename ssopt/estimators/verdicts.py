@@ -1,83 +1,69 @@
 """Doubts about an answer that passed the check: its status, and one warning of each kind."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask
 from ssopt.diagnostics import misfit
-from ssopt.diagnostics.mirrors import Mirror
-from ssopt.errors import either, listing, notice
+from ssopt.errors import either
 from ssopt.estimators.estimate import Estimate
-from ssopt.models.base import PLAUSIBLE, GridModel, Model, grid_model, plausible
+from ssopt.fitting.fit import Fit
+from ssopt.models.observing import undetermined
 from ssopt.solvers.handover import Relay
 
-
-class Warnings:
-    """A stream would repeat each of them in every frame, and some take fits to word."""
-
-    def __init__(self) -> None:
-        self._given: set[str] = set()
-
-    def once(self, kind: str, message: Callable[[], str]) -> None:
-        if kind not in self._given:
-            self._given.add(kind)
-            notice(message())
+# Of the readings, so many taken for bad leave too few to trust.
+_MOST_CLEANED = 0.15
 
 
-def judge(estimate: Estimate, relay: Relay, warnings: Warnings) -> None:
-    model, fit, x = estimate.model, estimate._fit, estimate._x
+def doubts(estimate: Estimate, relay: Relay) -> Iterator[tuple[str, Callable[[], str]]]:
+    """Set the status, and give each doubt's kind and words. Those wait, as some take fits."""
+    model, fit, unseen = estimate.model, estimate._fit, estimate._unseen
+    if unseen is not None:
+        estimate.status = "predicted" if estimate.status == "optimal" else estimate.status
+        yield "predicted", lambda: (
+            f"No recent reading determines {undetermined(model, unseen)}. The estimate there is "
+            "only carried along from the past or the prior, and such frames have the status "
+            "'predicted'."
+        )  # fmt: skip
     if relay.failure is not None:
-        warnings.once("solver", lambda: _handover(relay))
-    if model.net is None:
+        yield "solver", lambda: (
+            f"The default solver handed a frame over to {relay.session.solver.name}, and will "
+            f"again where it must. {relay.failure}"
+        )  # fmt: skip
+    if model.net is None and model.linear:
         return
-    if (mirror := fit.mirror) is not None and not mirror.better:
+    if cleaned := len(estimate._actions):
+        present = np.count_nonzero(~np.isnan([frame.z for frame in fit.window.frames]))
+        present += sum(action.action == "removed" for action in estimate._actions)
+        if cleaned > max(3, _MOST_CLEANED * present):
+            yield "misfit", lambda: (
+                f"{cleaned} of {present} readings were taken for bad, which is too many to trust "
+                f"the rest. {misfit.describe(model, estimate._z, fit.x)}"
+            )  # fmt: skip
+    if fit.mirror is not None and not fit.mirror.better:
         estimate.status = "ambiguous"
-        warnings.once("ambiguous", lambda: _ambiguity(model, x, mirror))
-    if misfit.is_absurd(fit):
-        warnings.once("misfit", lambda: misfit.complaint(fit))
-    if (vm := _implausible(model, x, estimate._free)) is not None:
+        yield "ambiguous", lambda: _ambiguity(fit)
+    if fit.is_absurd:
+        yield "misfit", lambda: misfit.complaint(fit)
+    if (why := model.implausibility(estimate.x)) is not None:
         estimate.status = "implausible"
-        warnings.once("implausible", lambda: _implausibility(model, vm))
+        yield "implausible", lambda: f"{why} Such frames have the status 'implausible'."
 
 
-def _handover(relay: Relay) -> str:
+def _ambiguity(fit: Fit) -> str:
+    assert fit.mirror is not None
+    model, states = fit.window.model, (fit.x, fit.mirror.x)
+    if model.net is None:
+        k = np.abs(states[0] - states[1]).argmax()
+        where, (given, other) = f"state {k} is", (f"{x[k]:.6g}" for x in states)
+    else:
+        tables = [model.voltages(x).dropna() for x in states]
+        first, second = (t["vm"] * np.exp(1j * np.radians(t["va"])) for t in tables)
+        where = f"bus {(bus := (first - second).abs().idxmax())} has"
+        given, other = (f"{t['vm'][bus]:.4f} p.u. at {t['va'][bus]:.2f}°" for t in tables)
     return (
-        f"The default solver handed a frame over to {relay.session.solver.name}, and will again "
-        f"where it must. {relay.failure}"
-    )
-
-
-def _implausible(model: Model, x: Floats, free: Mask | None) -> Floats | None:
-    """The voltages, if one that is reported and determined is nowhere near nominal."""
-    if (vm := model._implausible(x)) is None:
-        return None
-    assert isinstance(model, GridModel)
-    vm[model.net.auxiliary] = 1
-    if free is not None:
-        vm[model._state_positions[free & (model.state_types != "va")]] = 1
-    return None if plausible(vm) else vm
-
-
-def _implausibility(model: Model, vm: Floats) -> str:
-    buses, worst = grid_model(model).net.bus_numbers, np.abs(vm - 1).argmax()
-    off = buses[(vm <= PLAUSIBLE[0]) | (vm >= PLAUSIBLE[1])]
-    also = f", and far from 1 at bus {listing(off[off != buses[worst]], 5)}" * (len(off) > 1)
-    return (
-        f"The voltage is {vm[worst]:.3g} p.u. at bus {buses[worst]}{also}. Such frames have the "
-        "status 'implausible'. Look for a wild reading, wrong units, or too few voltage meters."
-    )
-
-
-def _ambiguity(model: Model, x: Floats, mirror: Mirror) -> str:
-    assert isinstance(model, GridModel)
-    here, there = (model.voltages(state).dropna() for state in (x, mirror.x))
-    first, second = (t["vm"] * np.exp(1j * np.radians(t["va"])) for t in (here, there))
-    bus = (first - second).abs().idxmax()
-    given, other = (f"{t['vm'][bus]:.4f} p.u. at {t['va'][bus]:.2f}°" for t in (here, there))
-    return (
-        f"Two states fit these readings equally: bus {bus} has {given} in the estimate, and "
-        f"{other} in the other. Meter {model._label(mirror.meter)} cannot tell them apart. Add a "
+        f"Two states fit these readings equally: {where} {given} in the estimate, and {other} in "
+        f"the other. Meter {model.meter_label(fit.mirror.meter)} cannot tell them apart. Add a "
         f"meter that has a sign{either(', or bounds', '')}. Such frames have the status "
         "'ambiguous'."
     )

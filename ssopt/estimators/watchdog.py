@@ -11,13 +11,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from ssopt.arrays import Floats
-from ssopt.fitting.window import Frame
+from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Huber
 
 FRAMES = 3
 _CLIP = 3.0
 # A bounded cost of its own keeps the verdict the same whatever the estimator's loss.
 _CAP = 5.0
+# Leaps are in sigmas of the process. When many states leap, only a wild one points to a reading.
+_LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
 
 
 def residuals(frames: Sequence[Frame]) -> Floats:
@@ -47,6 +49,17 @@ def convincing(tracked: Floats, fresh: Floats, states: int) -> bool:
     # On a large grid, a change at a few buses is lost in the sum over all meters.
     local = gain[:, (np.abs(tracked - fresh) > _CLIP).all(axis=0)].sum(axis=1)
     return bool(local.min() > 2 and local.sum() > 15)
+
+
+def leapt(window: Window, x: Floats) -> Floats | None:
+    """The unknowns x with the states that leapt in the newest frame left behind, if any did."""
+    if (into := window.frames[-1].transition) is None:
+        return None
+    guess = window.guess()
+    leap = np.abs(into.surprise(window.state(x) - window.state(guess)))
+    if np.count_nonzero(far := leap > _LEAP) > _LEAPING:
+        far = leap > max(_WILD_LEAP, 30 * np.median(leap))
+    return np.where(np.resize(far, len(x)), guess, x) if far.any() else None
 
 
 def lagging(moves: Floats) -> float | None:

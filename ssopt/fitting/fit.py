@@ -2,29 +2,36 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import NamedTuple
+
+import numpy as np
 
 from ssopt.arrays import Floats
 from ssopt.fitting.anchors import Anchored
-from ssopt.fitting.window import Window
+from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Loss
-from ssopt.formulation.program import Program, Term
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Term
 from ssopt.solvers.base import Solution
 from ssopt.solvers.check import Check
 
-if TYPE_CHECKING:
-    from ssopt.diagnostics.mirrors import Mirror
+# The share of the readings that may be gross errors, in a frame that is otherwise in order.
+FEW = 0.1
+_WILD = 10.0  # sigmas
+
+
+class Mirror(NamedTuple):
+    """Another minimum. If it is `better`, the fit that it mirrors is only a local one."""
+
+    x: Floats
+    meter: int
+    better: bool
 
 
 def residual(term: Term, solution: Solution) -> Floats:
     """The measurement term's residuals in sigmas, as an extension has changed them."""
     plain = term.residual(solution.x)
     return plain if solution.extended is None else plain + solution.extended.shift
-
-
-def robust_weights(term: Term, r: Floats) -> Floats:
-    """How much each reading counts, from 0 to 1 for the built-in losses."""
-    return term.weights * term.loss.reliance(r)
 
 
 @dataclass(eq=False)
@@ -42,7 +49,12 @@ class Fit:
     status: str = "optimal"
     history: list[dict[str, float]] = field(default_factory=list)
     opening: Floats | None = None
-    mirror: "Mirror | None" = None
+    mirror: Mirror | None = None
+
+    @property
+    def x(self) -> Floats:
+        """The newest frame's state."""
+        return self.window.state(self.solution.x)
 
     @cached_property
     def residual(self) -> Floats:
@@ -50,10 +62,45 @@ class Fit:
 
     @cached_property
     def weights(self) -> Floats:
+        """How much each reading counts, from 0 to 1 for the built-in losses."""
         term = self.program.terms[0]
-        return (
-            term.weights if term.loss.form == "quadratic" else robust_weights(term, self.residual)
-        )
+        if term.loss.form == "quadratic":
+            return term.weights
+        return term.weights * term.loss.reliance(self.residual)
+
+    @property
+    def squares(self) -> float:
+        return float(self.program.terms[0].weights @ self.residual**2)
+
+    @property
+    def is_absurd(self) -> bool:
+        """Whether the residuals are far beyond noise.
+
+        A robust loss expects a few gross errors, and so does a stream of phasors.
+        """
+        term = self.program.terms[0]
+        present = int(np.count_nonzero(term.weights != 0))
+        if term.loss.form == "quadratic":
+            limit = 100 + 10 * max(present - self.window.n, 0)
+            if 2 * self.check.objective <= limit or self.squares <= limit:
+                return False
+            if not self.window.model.expects_gross_errors:
+                return True
+        wild = np.count_nonzero(np.abs(self.residual) * term.weights > _WILD)
+        return bool(wild > max(3, FEW * present))
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.is_absurd and self.window.model.implausibility(self.x) is None
+
+    def settled(self, k: int = -1) -> Frame:
+        """The window's k-th frame, with what this fit made of it."""
+        window = self.window
+        frame, m = window.frames[k], window.model.n_meters
+        own = slice(first := k % len(window.frames) * m, first + m)
+        residual = None if self.program.terms[0].loss.form == "quadratic" else self.residual[own]
+        return Frame(frame.model, frame.z, frame.time, window.state(self.solution.x, k),
+                     window.rows[k], frame.transition, self.weights[own], residual)  # fmt: skip
 
     @property
     def loss(self) -> Loss:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, largest
 from ssopt.errors import SolverError
-from ssopt.fitting.fit import Fit, robust_weights
+from ssopt.fitting.fit import Fit
 from ssopt.fitting.reweighting import Lookahead, reweighted
 from ssopt.fitting.steps import (
     FAST,
@@ -80,16 +80,22 @@ def gauss_newton(
             except SolverError as error:  # which matters only if the iteration fails for it
                 failure = error
         step, session = solution.x - x, relay.session
-        size, done = float(np.abs(step).max()), stop.reached(session, solved, x, step)
+        done = stop.reached(session, solved, x, step)
+        # A grid's Jacobian keeps its scale. Another's may be quite different by now.
+        if stop.per_unit is not True and (iteration % _USUAL == 0 or (done and not warm)):
+            session.forget_spread(solved)
+            done = stop.reached(session, solved, x, step)
+        units = stop.units(session, solved, x)
+        size, longest = largest(np.abs(step / units)), largest(np.abs(step))
         gain = np.inf if done else _gain(solved, point, solution)
         # Straight pieces let x be as good as the answer, however far off that is.
         if gain <= point.indifference / 100 and point.breach(1.0) <= 1e-9:
-            solution, size, done = replace(solution, x=x), 0.0, True
+            solution, size, longest, done = replace(solution, x=x), 0.0, 0.0, True
         elif not done and size > _STUCK * last:
             # The steps are noise, or go to and fro between two corners of an all but flat optimum.
             lost = point.rounding(constraint_prices(point.program, solution))
             between = gain <= point.indifference + lost and size < _NEAR
-            done = between or stop.negligible(session, solved, step)
+            done = between or stop.negligible(session, solved, x, step)
         # Re-weighting, move limits and folds converge only linearly, and may end still creeping.
         near = size < _NEAR
         creeping = near if reweighting else (near or region.radius is not None) and _level(history)
@@ -98,33 +104,35 @@ def gauss_newton(
             if not only_a_start:
                 final, verdict = relay.certify(solved, solution, rough)
             mended = final.x - solution.x
-            if final is solution or not done or stop.negligible(relay.session, solved, mended):
-                history.append({"step": size, "length": 1.0, "objective": point.cost})
+            if final is solution or not done or stop.negligible(relay.session, solved, x, mended):
+                history.append({"step": longest, "length": 1.0, "objective": point.cost})
                 status = "optimal" if done else "iteration limit"
                 return Fit(window, point.program, solved, final, verdict, status, history, opening)
             # Only the solver's error made the step look small.
             solution, step, careful = final, final.x - x, True
-            size = float(np.abs(step).max())
+            size, longest = largest(np.abs(step / units)), largest(np.abs(step))
 
-        length = np.pi / max(size, np.pi)
+        length = np.pi / max(stride := stop.stride(step), np.pi)
         if iteration > 3 and loss.form == "quadratic" and point.program.constraints is None:
-            length *= extrapolation(step, previous)
-        point, length = backtrack(window, loss, point, solution, length)
+            length *= extrapolation(step / units, previous / units)
+        point, length = backtrack(window, loss, point, solution, length, size)
         if length <= SHORT:
             careful = True
-            if iteration >= bold_from and size < np.pi:
-                point, length = _boldly(relay, window, loss, solution, point, length, reweighting)
+            if iteration >= bold_from and stride < np.pi:
+                point, length = _boldly(
+                    relay, window, loss, solution, point, length, reweighting, stop
+                )
                 bold_from = iteration if length == 1 else 2 * iteration + 2
                 region = MoveLimits() if length == 1 else region
         if lookahead is not None and (length < 1 or iteration > stop.limit // 4):
             lookahead.active = False
-        history.append({"step": size, "length": length, "objective": point.cost})
+        history.append({"step": longest, "length": length, "objective": point.cost})
         if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
         if solved.terms[0].loss.form != "quadratic":
-            region.update(step, length)
+            region.update(step, length, units)
         elif iteration > 2:
-            damping.update(solved, step, length)
+            damping.update(solved, step, length, units)
         rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
         last, previous = size, step * (length == 1)
     raise failure or Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
@@ -138,6 +146,7 @@ def _boldly(
     cautious: Point,
     length: float,
     reweighting: bool,
+    stop: Stop,
 ) -> tuple[Point, float]:
     """Where a few full steps lead, if that beats the cautious point (Chamberlain et al., 1982).
 
@@ -153,7 +162,7 @@ def _boldly(
             # These residuals are no outliers, so they keep the weights that they had.
             program = _subproblem(window, point, cautious.residual if reweighting else None)
             target = relay.attempt(program, point.x, alone=True)
-            if not np.abs(target.x - point.x).max() < np.pi:
+            if not stop.stride(target.x - point.x) < np.pi:
                 break
     return Point.at(window, loss, cautious.solution), length
 
@@ -171,7 +180,7 @@ def _subproblem(window: Window, point: Point, ahead: Floats | None) -> Program:
         return program
     weights = first.weights
     if first.loss.form == "huber":
-        weights = robust_weights(first, point.residual)
+        weights = weights * first.loss.reliance(point.residual)
     bend = window.curvature(point.x, weights)
     return program if bend is None else replace(program, terms=(*program.terms, bend))
 

@@ -5,14 +5,15 @@ from typing import Literal
 
 import numpy as np
 
+from ssopt.arrays import Mask
 from ssopt.errors import SolverError
 from ssopt.fitting import anchors
 from ssopt.fitting.fit import Fit, residual
 from ssopt.fitting.gauss_newton import Stalled, gauss_newton
 from ssopt.fitting.reweighting import reweight, reweighted
 from ssopt.fitting.stopping import Stop
-from ssopt.fitting.window import QUADRATIC, Window
-from ssopt.formulation.losses import Loss
+from ssopt.fitting.window import Window
+from ssopt.formulation.losses import QUADRATIC, Loss
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution
 from ssopt.solvers.handover import Relay
@@ -30,14 +31,14 @@ class Minimiser:
         self,
         relay: Relay,
         loss: Loss,
-        on_grid: bool,
+        per_unit: bool | Mask,
         tolerance: float | None = None,
         limit: int | None = None,
     ) -> None:
         self.relay, self.loss, self._trusted = relay, loss, True
         self._opener = loss if loss.convex else loss.convex_start()
-        self._reweighting = Stop(tolerance or _TOLERANCE, limit or _PASSES, on_grid)
-        self._gauss_newton = Stop(tolerance or _TOLERANCE, limit or _STEPS, on_grid)
+        self._reweighting = Stop(tolerance or _TOLERANCE, limit or _PASSES, per_unit)
+        self._gauss_newton = Stop(tolerance or _TOLERANCE, limit or _STEPS, per_unit)
 
     def first_program(self, window: Window, opening: Opening) -> Program:
         x = window.guess()
@@ -53,7 +54,7 @@ class Minimiser:
         relay, start, history = self.relay, Solution(window.guess()), []
         if self.loss.convex or opening != "guess":
             loss = self._first_loss(opening)
-            if not window.model.linear:
+            if not window.linear:
                 fit = self._nonlinear_opening(window, loss, start, warm)
                 if self.loss.convex:
                     return fit
@@ -93,7 +94,7 @@ class Minimiser:
             loss = anchors.Anchored(own, opener, held := held | more)
 
     def _reweight(self, window: Window, loss: Loss, start: Solution, plain: bool = False) -> Fit:
-        if window.model.linear:
+        if window.linear:
             return reweight(self.relay, window, loss, start, self._reweighting, plain)
         return gauss_newton(self.relay, window, loss, start, self._reweighting, reweighting=True)
 

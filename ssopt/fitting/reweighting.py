@@ -8,9 +8,10 @@ from ssopt.arrays import Floats, largest
 from ssopt.errors import InputError
 from ssopt.fitting.fit import Fit, residual
 from ssopt.fitting.stopping import Stop
-from ssopt.fitting.window import QUADRATIC, Window
-from ssopt.formulation.losses import Loss
-from ssopt.formulation.program import Program, Term
+from ssopt.fitting.window import Window
+from ssopt.formulation.losses import QUADRATIC, Loss
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Term
 from ssopt.solvers.base import Solution
 from ssopt.solvers.handover import Relay
 
@@ -98,7 +99,7 @@ def reweight(
             solution = replace(solution, history=start.history + solution.history)
             final, verdict = relay.certify(solved, solution)
             sound = final is solution or stop.negligible(
-                relay.session, solved, final.x - solution.x
+                relay.session, solved, final.x, final.x - solution.x
             )
             if sound or len(history) == stop.limit:
                 status = "optimal" if done and sound else "iteration limit"

@@ -6,10 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Sparse, compact, with_values
+from ssopt.errors import UndefinedError
 from ssopt.fitting.fit import residual
-from ssopt.fitting.window import QUADRATIC, Window
-from ssopt.formulation.losses import Loss
-from ssopt.formulation.program import Constraints, Program, Term
+from ssopt.fitting.window import Window
+from ssopt.formulation.losses import QUADRATIC, Loss
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints, Term
 from ssopt.solvers.base import Solution
 
 _HALVINGS = 30
@@ -78,18 +80,26 @@ def constraint_prices(program: Program, solution: Solution) -> Floats | float:
 
 
 def backtrack(
-    window: Window, loss: Loss, point: Point, target: Solution, length: float
+    window: Window, loss: Loss, point: Point, target: Solution, length: float, size: float
 ) -> tuple[Point, float]:
-    """Halve this share of the way to the target until the merit does not rise."""
+    """Halve this share of the way to the target until the merit does not rise.
+
+    `size` is that of the whole step, in the states' units.
+    """
     prices, step = constraint_prices(point.program, target), target.x - point.x
     allowed = point.merit(prices) + point.indifference + _TINY
+    trial = point
     for count in range(_HALVINGS):
-        trial = Point.at(window, loss, replace(target, x=point.x + length * step))
+        try:
+            trial = Point.at(window, loss, replace(target, x=point.x + length * step))
+        except UndefinedError:
+            length /= 4
+            continue
         merit = trial.merit(prices)
         if count == 0 and not merit <= allowed:
             allowed += point.rounding(prices)
         # An extension's own variables are not followed, so its cost cannot be compared.
-        if merit <= allowed or point.program.extension or length * np.abs(step).max() < _TINY:
+        if merit <= allowed or point.program.extension or length * size < _TINY:
             break
         length /= 2
     return trial, length
@@ -112,13 +122,15 @@ class Damping:
 
     _weights: Floats | None = None
 
-    def update(self, solved: Program, step: Floats, length: float) -> None:
+    def update(self, solved: Program, step: Floats, length: float, units: Floats | float) -> None:
         if length == 1 and self._weights is not None:
             self._weights = self._weights / 2
         elif step.any() and (length <= SHORT or (length < 1 and self._weights is not None)):
-            step = step / np.abs(step).max()
+            step = step / np.abs(step / units).max()
             assumed = sum(term.weights @ (term.A @ step) ** 2 for term in solved.terms)
-            missed = assumed * (1 / length - 1) * step**2 / np.sum(step**4)
+            missed = (
+                assumed * (1 / length - 1) * (step / units**2) ** 2 / np.sum((step / units) ** 4)
+            )
             missed = np.minimum(missed, 1e30)
             self._weights = missed if self._weights is None else self._weights + missed
 
@@ -138,14 +150,15 @@ class MoveLimits:
     radius: Floats | None = None
     _last: Floats | float = 0.0
 
-    def update(self, step: Floats, length: float) -> None:
+    def update(self, step: Floats, length: float, units: Floats | float) -> None:
+        reach = length * np.abs(step / units).max() * units
         if self.radius is not None:
             pressing = np.abs(step) > 0.99 * self.radius
             growth = np.where(step * self._last < 0, 0.5, np.where(pressing, 1.5, 1.0))
             radius = self.radius * growth * length
-            self.radius = np.maximum(radius, 1e-2 * length * np.abs(step).max())
+            self.radius = np.maximum(radius, 1e-2 * reach)
         elif length < 1:
-            self.radius = np.full(len(step), length * np.abs(step).max() / 2)
+            self.radius = np.full(len(step), reach / 2)
         self._last = step
 
     def around(self, program: Program, x: Floats) -> Program:

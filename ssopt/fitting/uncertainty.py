@@ -4,16 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
-from ssopt.diagnostics.residuals import ResidualCovariance
 from ssopt.errors import InputError
 from ssopt.fitting.fit import Fit
-from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
+from ssopt.linalg.patterns import shifted
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored, fit_variances
-from ssopt.models.base import GridModel
 
 _UNKNOWN = 10.0  # radians or per unit
+_LEAST_WEIGHT = 1e-6  # as in re-weighting, so that a state whose readings are rejected has a bar
 
 
 def held_rows(fit: Fit, binding: bool) -> Mask:
@@ -30,7 +29,7 @@ def held_rows(fit: Fit, binding: bool) -> Mask:
     return held
 
 
-def _factor(
+def fit_factor(
     fit: Fit, weights: Floats, asked: Sparse | None = None, binding: bool = False
 ) -> tuple[Factor, Floats]:
     """The terms' rows, then the constraints', then those asked about, and their weights."""
@@ -55,14 +54,8 @@ def _factor(
 
 
 def _variances(fit: Fit, weights: Floats, asked: Sparse, binding: bool = False) -> Floats:
-    factor, h = _factor(fit, weights, asked, binding)
+    factor, h = fit_factor(fit, weights, asked, binding)
     return np.maximum(fit_variances(factor, h, slice(len(h) - asked.shape[0], None)), 0)
-
-
-def residual_covariance(fit: Fit, binding: bool = True) -> ResidualCovariance:
-    """A limit that binds moves the residuals as an equality does, so it counts as one."""
-    present = fit.program.terms[0].weights
-    return ResidualCovariance(*_factor(fit, present, None, binding), len(present))
 
 
 def degrees_of_freedom(fit: Fit) -> int:
@@ -77,21 +70,28 @@ def degrees_of_freedom(fit: Fit) -> int:
     degrees = rows + held - program.size
     if (arrival := window.arrival) is None:
         return degrees
-    process, vague = arrival.process, []
-    if held and process.A is None and process.vague is None:
-        each = np.count_nonzero(held_rows(fit, False)) // window.states
-        degrees -= int(each) * (window.states - arrival.initial)
-    if process.vague is not None and window.states > 1:
-        links = program.terms[1]
-        every = sp.kron(sp.eye_array(window.states - 1), process.vague)
-        vague.append(every @ scale_rows(links.A, np.sqrt(links.weights)))
-    if arrival.vague is not None:
-        vague.append(arrival.vague @ program.terms[-1].A)
+    links = [step.link for step in window.transitions]
+    crossed = [frame.transition.link for frame in window.frames if frame.transition]
+    if held and all(link.still.all() and link.noise.vague is None for link in crossed):
+        own = np.count_nonzero(held_rows(fit, False)) - sum(k.noise.exact.sum() for k in links)
+        first = (
+            window.assembler.equalities(window.state(fit.solution.x)) if arrival.initial else None
+        )
+        degrees -= int(own - (0 if first is None else independent_rows(first.C).sum()))
+    vague = [] if arrival.vague is None else [arrival.vague @ program.terms[-1].A]
+    for k, link in enumerate(links):
+        if link.noise.vague is not None:
+            process = scale_rows(program.terms[1].A, np.sqrt(program.terms[1].weights))
+            vague.append(link.noise.vague @ process[k * window.n : (k + 1) * window.n])
     if vague:
         asked = compact(sp.vstack(vague, "csr"))
-        leverage = _variances(fit, program.terms[0].weights, asked, True)
-        degrees -= round(float(np.sum(1 - leverage)))
+        degrees -= round(float(np.sum(1 - _variances(fit, program.terms[0].weights, asked, True))))
     return degrees
+
+
+def _weights(fit: Fit) -> Floats:
+    term = fit.program.terms[0]
+    return term.weights * np.maximum(term.loss.information(fit.residual), _LEAST_WEIGHT)
 
 
 def deviations(fit: Fit, of: Sparse) -> Floats:
@@ -99,20 +99,14 @@ def deviations(fit: Fit, of: Sparse) -> Floats:
 
     Inequalities are left out: a limit that binds says little of how far inside it the truth is.
     """
-    term, window = fit.program.terms[0], fit.window
-    weights = term.weights * term.loss.information(fit.residual)
-    shifted = of.data, of.indices + window.size - window.n, of.indptr
-    asked = compact(sp.csr_array(shifted, shape=(of.shape[0], window.size)))
-    return np.sqrt(_variances(fit, np.maximum(weights, 1e-6 * term.weights), asked))
+    asked = shifted(of, fit.window.columns[-1], fit.window.size)
+    return np.sqrt(_variances(fit, _weights(fit), asked))
 
 
-def polar_derivatives(model: GridModel, x: Floats) -> Sparse:
-    """The derivatives of every bus's magnitude, then of every angle, by the state."""
-    n, at, V = model.net.n_buses, model._state_positions, model.phasors(x)
-    vm, direction = np.abs(V)[at], np.exp(-1j * np.angle(V))[at]
-    # dV along the phasor (real part) and across it (imaginary part), for a unit of each state.
-    kinds = [model.state_types == kind for kind in ("v_re", "v_im", "vm", "va")]
-    moves = np.select(kinds, [direction, 1j * direction, 1 + 0 * direction, 1j * vm])
-    states = np.arange(len(at))
-    entries = np.r_[moves.real, moves.imag * reciprocal(vm)]
-    return sp.csr_array((entries, (np.r_[at, n + at], np.r_[states, states])), (2 * n, len(at)))
+def covariance(fit: Fit, of: Sparse, frame: int) -> Floats:
+    """The covariance of the rows of `of` times this frame's state. It takes one solve a row."""
+    factor = fit_factor(fit, _weights(fit))[0]
+    asked = shifted(of, fit.window.columns[frame], fit.window.size)
+    rows = (asked[[i]].toarray()[0] for i in range(asked.shape[0]))
+    block = np.array([asked @ factor.inverse_times(row) for row in rows])
+    return (block + block.T) / 2

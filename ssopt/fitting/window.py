@@ -1,69 +1,60 @@
 """From a window of frames to its program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, Sparse, compact, same_pattern, with_values
-from ssopt.formulation.losses import Loss, Quadratic
-from ssopt.formulation.program import Constraints, Program, Term
-from ssopt.models.base import Model, Rows
+from ssopt.arrays import Floats, Mask, Sparse, compact
+from ssopt.dynamics.arrival import Arrival
+from ssopt.dynamics.transition import Transition
+from ssopt.formulation.losses import ABSOLUTE, QUADRATIC, Loss
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints, Term
+from ssopt.linalg.patterns import Stacker
+from ssopt.models.base import Model
+from ssopt.models.observing import prior_rows
+from ssopt.models.rows import Rows
 
 if TYPE_CHECKING:
-    from ssopt.dynamics.arrival import Arrival
     from ssopt.formulation.statement import Statement
 
-QUADRATIC = Quadratic()
 
-
-@dataclass(frozen=True, eq=False, slots=True)
-class Frame:
+class Frame(NamedTuple):
     """Readings, and what was made of them when they were the newest.
 
-    `time` is in nominal frame intervals. For a frame not yet estimated, `x` is a guess. `rows` are
-    linearised at `x`, or within the tolerance of it. A `skipped` frame only stands in for a gap.
+    model       with this frame's sigmas
+    time        in nominal frame intervals
+    x           for a frame not yet estimated, a guess
+    rows        linearised at `x`, or within the tolerance of it
+    transition  into this frame, in a moving horizon
+    turn        the angle by which it was turned, to read as it would now
+    skipped     whether it only stands in for a gap
     """
 
+    model: Model
     z: Floats
     time: float
     x: Floats
     rows: Rows | None = None
+    transition: Transition | None = None
     weights: Floats | None = None
     residual: Floats | None = None
+    turn: float = 0.0
     skipped: bool = False
 
+    def redone(self, z: Floats, x: Floats, turn: float = 0.0) -> "Frame":
+        """The frame with other readings or another guess, and nothing made of them yet."""
+        return Frame(self.model, z, self.time, x, None, self.transition, turn=turn)
 
-class _Stacker:
-    """Stacks blocks of rows, each at its own column, keeping the index arrays for next time."""
-
-    def __init__(self) -> None:
-        self._kept: dict[tuple[object, ...], tuple[Sequence[Sparse], Sparse]] = {}
-
-    def __call__(
-        self, name: str, blocks: Sequence[Sparse], columns: Sequence[int], width: int
-    ) -> Sparse:
-        if len(blocks) == 1 and blocks[0].shape[1] == width:
-            return blocks[0]
-        key = name, width, blocks[0].nnz, *columns
-        before, matrix = self._kept.get(key, ((), None))
-        if matrix is not None and all(a is b for a, b in zip(before, blocks, strict=True)):
-            return matrix
-        data = np.concatenate([block.data for block in blocks])
-        if matrix is not None and all(map(same_pattern, before, blocks)):
-            matrix = with_values(matrix, data)
-        else:
-            indices = np.concatenate([b.indices + c for b, c in zip(blocks, columns, strict=True)])
-            indptr = np.cumsum(np.concatenate([[0], *(np.diff(b.indptr) for b in blocks)]))
-            matrix = compact(sp.csr_array((data, indices, indptr), (len(indptr) - 1, width)))
-        if len(self._kept) > 32 and key not in self._kept:  # a long window passes many sizes once
-            self._kept.clear()
-        self._kept[key] = blocks, matrix
-        return matrix
+    def turned(self, rate: float, now: float) -> "Frame":
+        """The frame as it would read now, if all phasors turn at this rate."""
+        if not (angle := rate * (now - self.time)):
+            return self
+        z = self.model.rotated_readings(self.z, self.x, angle)
+        return self.redone(z, self.model.rotated(self.x, angle), angle)
 
 
 class Assembler:
@@ -72,37 +63,37 @@ class Assembler:
     def __init__(
         self,
         model: Model,
-        limits: Constraints | None,
-        extend: "Callable[[Statement], None] | None",
+        limits: Constraints | None = None,
+        extend: "Callable[[Statement], None] | None" = None,
     ) -> None:
         self.model, self.limits, self.extend = model, limits, extend
-        self.stack = _Stacker()
+        self.stack, self.prior = Stacker(), prior_rows(model)
         self.constraints: dict[tuple[int, int], Constraints | None] = {}  # of the last window
-        self._equalities: Constraints | None = None
-        self._linearised = False
-        self._losses: dict[int, list[tuple[Loss, Loss]]] = {}
+        self._linear: dict[bool, Constraints | None] = {}
+        self._losses: dict[tuple[int, int], tuple[Loss, Loss]] = {}
 
     def tiled(self, loss: Loss, frames: int) -> Loss:
-        known = self._losses.setdefault(frames, [])
-        for given, tiled in known:
-            if given is loss:
-                return tiled
-        if (tiled := loss.for_window(self.model.n_meters, frames)) is not loss:
-            known.append((loss, tiled))
-        return tiled
+        known = self._losses.get((id(loss), frames))
+        if known is None or known[0] is not loss:
+            known = loss, loss.for_window(self.model.n_meters, frames)
+            if known[1] is not loss:
+                self._losses[id(loss), frames] = known
+        return known[1]
 
-    def equalities(self, x: Floats) -> Constraints | None:
+    def equalities(self, x: Floats, users_too: bool = True) -> Constraints | None:
         """The model's and the user's equalities on one state, linearised at x."""
-        if self.model.linear and self._linearised:
-            return self._equalities
-        self._linearised = True
-        parts = [] if (own := self.model._equalities(x)) is None else [own]
-        if (limits := self.limits) is not None and (equal := limits.lower == limits.upper).any():
-            parts.append((limits.C[equal], limits.lower[equal]))
+        if users_too in self._linear:
+            return self._linear[users_too]
+        parts, limits = [own] if (own := self.model.equalities(x)) else [], self.limits
+        if users_too and limits is not None and (equal := limits.lower == limits.upper).any():
+            parts.append((compact(limits.C[equal]), limits.lower[equal]))
+        found = None
         if parts:
-            d = np.concatenate([part[1] for part in parts])
-            self._equalities = Constraints(compact(sp.vstack([p[0] for p in parts], "csr")), d, d)
-        return self._equalities
+            C = self.stack("equalities", [part[0] for part in parts], [0] * len(parts), len(x))
+            found = Constraints(C, d := _joined([part[1] for part in parts]), d)
+        if self.model.linear:
+            self._linear[users_too] = found
+        return found
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:
@@ -113,38 +104,53 @@ class Window:
     """Some frames and, in a moving horizon, the arrival cost of those before them.
 
     The unknowns are the arrival cost's own state, if it has one, then the frames' states.
+    `transitions` lead from each of those to the next, and `pins` hold undetermined states.
     """
 
     def __init__(
         self,
         assembler: Assembler,
         frames: Sequence[Frame],
-        arrival: "Arrival | None" = None,
+        arrival: Arrival | None = None,
         pins: Constraints | None = None,
     ) -> None:
         self.assembler, self.frames, self.arrival, self.pins = assembler, frames, arrival, pins
-        self.model, self.n = assembler.model, assembler.model.n_states
-        self.lead = 0 if arrival is None else arrival.lead
-        self.states = 1 if arrival is None else self.lead + len(frames)
-        self.size = self.states * self.n
-        # The first column of each frame's state.
-        self.columns = [
-            0 if arrival is None else (self.lead + k) * self.n for k in range(len(frames))
-        ]
+        self.model, self.n, self.linear = (
+            frames[-1].model,
+            assembler.model.n_states,
+            frames[-1].model.linear,
+        )
+        # Each frame's first column.
+        self.lead, self.columns = 0, [0] * len(frames)
+        self.transitions: list[Transition] = []
+        if arrival is not None:
+            self.lead = arrival.lead
+            self.columns = [(self.lead + k) * self.n for k in range(len(frames))]
+            self.transitions = [f.transition for f in frames[1 - self.lead :] if f.transition]
+            self.linear = self.linear and not any(step.again for step in self.transitions)
+        self.size = self.columns[-1] + self.n
+
+    def state(self, x: Floats, k: int = -1) -> Floats:
+        """The k-th frame's part of the unknowns."""
+        return x[self.columns[k] : self.columns[k] + self.n]
 
     def with_frames(self, frames: Sequence[Frame]) -> "Window":
         return Window(self.assembler, frames, self.arrival, self.pins)
 
     def starting_at(self, x: Floats) -> "Window":
         """This window, with another guess at its newest state."""
-        return self.with_frames(
-            [*self.frames[:-1], Frame(self.frames[-1].z, self.frames[-1].time, x)]
-        )
+        return self.with_frames([*self.frames[:-1], self.frames[-1].redone(self.frames[-1].z, x)])
 
     @property
     def present(self) -> Mask:
         """The meters that have a reading in some frame."""
         return ~np.logical_and.reduce([np.isnan(frame.z) for frame in self.frames])
+
+    @property
+    def mixing(self) -> Sparse | None:
+        """The rows' `mixing` for the whole window."""
+        blocks = [rows.mixing for rows in self.rows]
+        return None if blocks[0] is None else sp.block_diag(blocks, "csr")
 
     def tiled(self, loss: Loss) -> Loss:
         return self.assembler.tiled(loss, len(self.frames))
@@ -152,80 +158,84 @@ class Window:
     def guess(self) -> Floats:
         if self.arrival is None:
             return self.frames[-1].x
-        return _joined([self.arrival.mean] * self.lead + [frame.x for frame in self.frames])
+        states = [self.arrival.mean] * self.lead + [frame.x for frame in self.frames]
+        # The newest frame knows best what stays constant, and equalities must agree on it.
+        for k, step in reversed(list(enumerate(self.transitions))):
+            if step.link.noise.any_exact and step.again is None:
+                before = states[k + 1] if step.u is None else states[k + 1] - step.u
+                states[k] = np.where(step.link.constant, before, states[k])
+        return _joined(states)
 
     def program(self, x: Floats, loss: Loss) -> Program:
         """The program with this measurement loss, linearised at x."""
-        model, n, assembler = self.model, self.n, self.assembler
+        n, assembler, linear = self.n, self.assembler, self.model.linear
         self.rows = [
             frame.rows
-            if frame.rows is not None and (model.linear or x is frame.x)
-            else model._linearise(frame.z, x[column : column + n])
+            if frame.rows is not None and (linear or x is frame.x)
+            else frame.model.whitened(frame.z, x[column : column + n])
             for frame, column in zip(self.frames, self.columns, strict=True)
         ]
-        terms = [
-            Term(
-                "measurement",
-                self.tiled(loss),
-                assembler.stack("readings", [r.A for r in self.rows], self.columns, self.size),
-                _joined([rows.b for rows in self.rows]),
-                _joined([rows.present for rows in self.rows]),
-            )
-        ]
+        A = assembler.stack("readings", [rows.A for rows in self.rows], self.columns, self.size)
+        b, present = _joined([r.b for r in self.rows]), _joined([r.present for r in self.rows])
+        terms, exact = [Term("measurement", self.tiled(loss), A, b, present)], []
         if self.arrival is not None:
-            terms += self._dynamics(self.arrival)
+            exact = self._add_dynamics(terms, self.arrival, x)
+        elif assembler.prior is not None:
+            # A linear program stays one: its prior is Laplace's, and not Gauss's.
+            cost = ABSOLUTE if loss.form in ("absolute", "chebyshev") else QUADRATIC
+            terms.append(Term("prior", cost, *assembler.prior, np.ones(len(assembler.prior[1]))))
         extension = None if assembler.extend is None else partial(self._extend, assembler.extend)
-        return Program(tuple(terms), self._constraints(x), extension)
+        return Program(tuple(terms), self._constraints(x, exact), extension)
 
-    def _dynamics(self, arrival: "Arrival") -> list[Term]:
-        stack, process, terms = self.assembler.stack, arrival.process, []
-        if (links := self.states - 1) > 0:
-            times = [arrival.time] * self.lead + [frame.time for frame in self.frames]
-            gaps = [later - earlier for earlier, later in pairwise(times)]
+    def _add_dynamics(
+        self, terms: list[Term], arrival: Arrival, x: Floats
+    ) -> list[tuple[int, Constraints]]:
+        """Add the process and arrival terms. Returns their rows without noise, by first column."""
+        n, stack, exact = self.n, self.assembler.stack, []
+        steps = [step.at(x[k * n : (k + 1) * n]) for k, step in enumerate(self.transitions)]
+        if steps:
             A = stack(
-                "process", [process.link] * links, range(0, links * self.n, self.n), self.size
+                "process", [s.link.matrix for s in steps], range(0, len(steps) * n, n), self.size
             )
-            weights = (1 / np.array(gaps)).repeat(self.n)
-            terms.append(Term("process", QUADRATIC, A, np.zeros(len(weights)), weights))
+            weights = _joined([step.link.noise.weights / step.scale for step in steps])
+            terms.append(Term("process", QUADRATIC, A, _joined([s.offset for s in steps]), weights))
+        for k, step in enumerate(steps):
+            if step.link.noise.any_exact:
+                d = step.offset[step.link.noise.exact]
+                exact.append((k * n, Constraints(step.link.exact, d, d)))
+        if arrival.exact is not None:
+            exact.append((0, Constraints(arrival.exact, d := arrival.exact @ arrival.mean, d)))
         A = stack("arrival", [arrival.A], [0], self.size)
-        return [*terms, Term("arrival", QUADRATIC, A, arrival.A @ arrival.mean, arrival.weights)]
+        terms.append(Term("arrival", QUADRATIC, A, arrival.A @ arrival.mean, arrival.weights))
+        return exact
 
-    def _constraints(self, x: Floats) -> Constraints | None:
-        if not self.model.linear or self.pins is not None:
-            return self._stacked_constraints(x)
-        known, shape = self.assembler.constraints, (self.lead, self.states)
-        if shape not in known:
-            known.clear()
-            known[shape] = self._stacked_constraints(x)
-        return known[shape]
-
-    def _stacked_constraints(self, x: Floats) -> Constraints | None:
-        parts: list[tuple[int, Constraints]] = []
+    def _constraints(self, x: Floats, exact: list[tuple[int, Constraints]]) -> Constraints | None:
+        assembler, n, shape = self.assembler, self.n, (self.lead, self.size)
+        steady = self.model.linear and self.pins is None and not exact
+        if steady and shape in assembler.constraints:
+            return assembler.constraints[shape]
         # The past obeyed the equalities too, and tells far less if that is forgotten.
-        if self.lead and (past := self.assembler.equalities(x[: self.n])) is not None:
-            parts.append((0, past))
-        for column in range(self.lead * self.n, self.size, self.n):
-            exact = self.model._equalities(x[column : column + self.n])
-            zero = None if exact is None else Constraints(exact[0], exact[1], exact[1])
-            parts += [
-                (column, c) for c in (self.assembler.limits, zero, self.pins) if c is not None
-            ]
-        if not parts:
-            return None
-        columns, each = zip(*parts, strict=True)
-        return Constraints(
-            self.assembler.stack("constraints", [c.C for c in each], columns, self.size),
-            _joined([c.lower for c in each]),
-            _joined([c.upper for c in each]),
-        )
+        parts = [(0, assembler.equalities(x[:n]))] if self.lead else []
+        for column in range(self.lead * n, self.size, n):
+            own = assembler.equalities(x[column : column + n], users_too=False)
+            parts += [(column, assembler.limits), (column, own), (column, self.pins)]
+        found = None
+        if used := [(column, part) for column, part in parts if part is not None] + exact:
+            columns, each = zip(*used, strict=True)
+            C = assembler.stack("constraints", [c.C for c in each], columns, self.size)
+            found = Constraints(
+                C, _joined([c.lower for c in each]), _joined([c.upper for c in each])
+            )
+        if steady:
+            assembler.constraints = {shape: found}
+        return found
 
     def curvature(self, x: Floats, weights: Floats) -> Term | None:
         """A term that is zero and flat at x, and adds the model's second derivatives."""
         blocks, strengths = [], []
-        by_frame = weights.reshape(len(self.frames), -1)
-        for frame, column, own in zip(self.frames, self.columns, by_frame, strict=True):
-            found = self.model._curvature(frame.z, x[column : column + self.n])
-            if found is None:
+        for k, own in enumerate(weights.reshape(len(self.frames), -1)):
+            frame = self.frames[k]
+            if (found := frame.model.curvature(frame.z, self.state(x, k))) is None:
                 return None
             blocks.append(found[0])
             strengths.append(found[1] * own[found[2]])

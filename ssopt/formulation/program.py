@@ -8,46 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ssopt.arrays import Floats, Sparse, as_vector, kept_sparse, limits, require
+from ssopt.arrays import Floats, as_vector, kept_sparse, limits, require
 from ssopt.errors import InputError
-from ssopt.formulation.losses import Loss, check_loss
+from ssopt.formulation.losses import check_loss
+from ssopt.formulation.terms import Constraints, Term
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
     from ssopt.formulation.statement import Statement
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """weights . loss(b - A x), row by row. `A` (sparse) and `b` are already divided by sigma."""
-
-    name: str
-    loss: Loss
-    A: Sparse
-    b: Floats
-    weights: Floats
-
-    def residual(self, x: Floats) -> Floats:
-        return self.b - self.A @ x
-
-    def cost(self, x: Floats) -> float:
-        return self.loss.weighted_cost(self.residual(x), self.weights)
-
-    def __repr__(self) -> str:
-        return f"<Term {self.name}: {self.loss!r} on {len(self.b)} rows>"
-
-
-@dataclass(frozen=True, eq=False)
-class Constraints:
-    """lower <= C x <= upper. A limit may be infinite, and equal limits make an equality."""
-
-    C: Sparse
-    lower: Floats
-    upper: Floats
-
-    def __repr__(self) -> str:
-        return f"<Constraints: {len(self.lower)} rows>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +40,8 @@ class Program:
         """The program in cvxpy atoms. Its unknowns are `problem.var_dict["x"]`."""
         from ssopt.formulation.statement import state_plainly
 
-        return state_plainly(check_program(self))
+        checked = check_program(self)
+        return state_plainly(checked.terms, checked.constraints, checked.extension)
 
 
 def check_program(program: Any) -> Program:

@@ -1,6 +1,6 @@
 """A program in cvxpy atoms: its definition, and the place where a researcher extends it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +9,7 @@ import numpy as np
 from ssopt.arrays import Floats
 from ssopt.errors import InputError, unknown
 from ssopt.formulation.losses import check_loss
-from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints, Term
 
 
 class Statement:
@@ -27,11 +27,13 @@ class Statement:
     states: list[cp.Expression]
     readings: Floats
 
-    def __init__(self, program: Program, x: cp.Expression, residuals: list[cp.Expression]) -> None:
+    def __init__(
+        self, terms: Sequence[Term], x: cp.Expression, residuals: list[cp.Expression]
+    ) -> None:
         self.x, self.states = x, [x]
-        self.residuals = {t.name: r for t, r in zip(program.terms, residuals, strict=True)}
-        self.losses = {term.name: term.loss for term in program.terms}
-        self._program = program
+        self.residuals = {t.name: r for t, r in zip(terms, residuals, strict=True)}
+        self.losses = {term.name: term.loss for term in terms}
+        self._terms = terms
         self.variables: dict[str, cp.Variable] = {}
         self._penalties: list[cp.Expression] = []
         self._constraints: list[cp.Constraint] = []
@@ -62,25 +64,24 @@ class Statement:
                 raise InputError(f"Constraint {name!r} is not convex by cvxpy's rules (DCP).")
         self._constraints += constraints
 
-    def problem(self, constraints: Iterable[cp.Constraint]) -> cp.Problem:
-        program = self._program
-        if program.extension is not None:
+    def problem(self, constraints: Iterable[cp.Constraint], extension: "Extension") -> cp.Problem:
+        if extension is not None:
             try:
-                program.extension(self)
+                extension(self)
             except InputError:
                 raise
             except (ValueError, KeyError) as error:  # mostly cvxpy's, on shapes that do not match
-                terms = ", ".join(f"{t.name!r} {t.weights.shape}" for t in program.terms)
+                terms = ", ".join(f"{t.name!r} {t.weights.shape}" for t in self._terms)
                 raise InputError(
                     f"The extend function raised {type(error).__name__}: {error}. "
                     f"The terms are {terms}, and x has shape {self.x.shape}."
                 ) from error
-        names = [term.name for term in program.terms]
+        names = [term.name for term in self._terms]
         for name in (self.residuals.keys() | self.losses.keys()).difference(names):
             # A window of one frame has no process term, and an extension need not know that.
             if name in self.residuals or name not in ("process", "arrival"):
                 raise unknown("term", name, names)
-        costs = [self._cost(term.name, term.weights) for term in program.terms]
+        costs = [self._cost(term.name, term.weights) for term in self._terms]
         objective = sum(costs[1:] + self._penalties, start=costs[0])
         return cp.Problem(cp.Minimize(objective), [*constraints, *self._constraints])
 
@@ -97,6 +98,9 @@ class Statement:
         return cost
 
 
+Extension = Callable[[Statement], None] | None
+
+
 def sides(lower: Floats, upper: Floats) -> list[np.ndarray]:
     """The rows that are equalities, that have an upper limit, and that have a lower one."""
     equal = lower == upper
@@ -109,12 +113,14 @@ def relation(side: int, value: cp.Expression, limit: Any) -> cp.Constraint:
     return value == limit if side == 0 else value <= limit if side == 1 else value >= limit
 
 
-def state_plainly(program: Program) -> cp.Problem:
-    x = cp.Variable(program.size, name="x")
+def state_plainly(
+    terms: Sequence[Term], given: Constraints | None, extension: Extension
+) -> cp.Problem:
+    x = cp.Variable(terms[0].A.shape[1], name="x")
     constraints = []
-    if (given := program.constraints) is not None:
+    if given is not None:
         for side, rows in enumerate(sides(given.lower, given.upper)):
             if len(rows):
                 limit = given.upper if side == 1 else given.lower
                 constraints.append(relation(side, given.C[rows] @ x, limit[rows]))
-    return Statement(program, x, [t.b - t.A @ x for t in program.terms]).problem(constraints)
+    return Statement(terms, x, [t.b - t.A @ x for t in terms]).problem(constraints, extension)

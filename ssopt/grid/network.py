@@ -85,6 +85,17 @@ class Network:
             raise InputError(f"Bus {listing(numbers[result < 0].unique())} is isolated.")
         return result
 
+    def admittances(self) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
+        """Ybus, Yf and Yt, whose columns follow `bus_numbers`.
+
+        Times the bus voltages, they give the currents into the network at each bus, and into each
+        branch's from end and to end. The rows of an open branch are empty.
+        """
+        Y = self.admittance
+        return Y.bus.copy(), Y.from_end.copy(), Y.to_end.copy()
+
+    # The rest is for models and readers. It is kept, so none of it may be changed in place.
+
     @cached_property
     def live_buses(self) -> pd.DataFrame:
         return self._buses[self._buses["type"] != "isolated"]

@@ -1,90 +1,185 @@
-"""What an estimator needs from a measurement model."""
+"""The public base of all models, and of those that are made from another."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import copy
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from math import isnan
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ssopt.arrays import (
-    Complexes,
     Floats,
     Ints,
     Sparse,
+    as_count,
     as_floats,
     as_vector,
-    kept_sparse,
+    compact,
     largest,
     require,
+    same_pattern,
+    same_values,
     scale_rows,
+    with_values,
 )
 from ssopt.changes import snapshot, unchanged
-from ssopt.errors import InputError
-from ssopt.grid.angles import no_load_angles
+from ssopt.errors import InputError, UndefinedError, listing, unknown
 from ssopt.grid.network import Network
-from ssopt.models.balanced.phasors import Phasors
-from ssopt.models.balanced.placing import place
+from ssopt.grid.parameters import GridParameters
+from ssopt.linalg.differences import Differences, disagreement
+from ssopt.linalg.patterns import Pattern
+from ssopt.models.correlation import Correlation, read_covariance
+from ssopt.models.forwarding import Forwarding
+from ssopt.models.hooks import Hooks
 from ssopt.models.meters import Meters
+from ssopt.models.rows import Rows, marked_rows
 
 _SMALL = 600  # states
-_STRUCTURE = ("net", "meters")
-# A grid outside these voltages, in per unit, is in no steady state.
-PLAUSIBLE = 0.5, 1.5
+_HUGE = 1e140  # beyond which a sum of squares overflows
+_EQUATIONS = ("measure", "phasors", "jacobian", "residual")
+# What a class works out from its own equations, and so is wrong for a subclass with others.
+_SHORTCUTS = ("linear", "check_jacobian", "linearise", "reread", "curvature", "sensitivity",
+              "rotated_readings")  # fmt: skip
 
 
-def plausible(vm: Floats, power: int = 1) -> bool:
-    """Whether all these voltages, or their squares, are in that range. It runs in every frame."""
-    return bool(PLAUSIBLE[0] ** power < vm[vm.argmin()] and vm[vm.argmax()] < PLAUSIBLE[1] ** power)
+class Model(Hooks):
+    """Readings z = h(x) + e. A subclass gives `sigma`, `n_states` and `measure(x)`.
 
-
-@dataclass(frozen=True, slots=True)
-class Rows:
-    """One frame near a state: `b - A x` are its residuals in sigmas.
-
-    `present` is 1 for a reading that can be used and 0 for one that cannot.
-    """
-
-    A: Sparse
-    b: Floats
-    present: Floats
-
-
-class Model(ABC):
-    """Readings z = h(x) + e, with independent errors of standard deviation `sigma`.
+    jacobian(x)     dense or sparse; by differences if there is none
+    residual(z, x)  if that is not z - h(x), as for angles
+    flat_state()    where Gauss-Newton starts; zeros by default
+    linear          True if h is affine, which spares Gauss-Newton
+    check_jacobian  False for a Jacobian that is meant to be approximate
 
     A change to `sigma`, `H` or `zero_injection` counts from an estimator's next frame.
     """
 
     sigma: Floats
-    H: Sparse
-    n_states: int
-    net: Network | None = None
-    meters: Meters | None = None
-    linear = True
-    # Counts the changes that `_sync` has found.
-    _version = 0
+    title = ""  # how messages name its function, if not by its class
+    linear = False
+    check_jacobian = True
+    correlation: Correlation | None = None
+    _version = 0  # counts the changes that `refresh` has found
     _seen: Mapping[str, tuple[Any, Any]] = MappingProxyType({})
     _watched: tuple[str, ...] = ("sigma",)
+    _last_rows: Sparse | None = None
+
+    def __init__(self, sigma: Any = None, n_states: int | None = None) -> None:
+        if sigma is not None:
+            self.sigma = sigma
+        if n_states is not None:
+            self.n_states = n_states
+
+    def __init_subclass__(cls) -> None:
+        """A subclass with other equations falls back on the defaults, which go by those."""
+
+        def depth(name: str) -> int:
+            return next(k for k, parent in enumerate(cls.__mro__) if name in vars(parent))
+
+        stale = [name for name in _SHORTCUTS if depth(name) > min(map(depth, _EQUATIONS))]
+        stale += ["jacobian"] * (depth("jacobian") > min(depth("measure"), depth("phasors")))
+        stale += [name for name in ("reread", "sensitivity") if depth(name) > depth("linearise")]
+        for name in stale:
+            setattr(cls, name, getattr(Model, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _STRUCTURE and vars(self).get(name, value) is not value:
+        if name in ("net", "meters") and vars(self).get(name, value) is not value:
             raise InputError(f"A model's {name} cannot be changed. Make a new model.")
-        if name == "sigma" and name in vars(self) and np.ndim(value) == 0:
+        if name in _EQUATIONS and type(self).linearise is not Model.linearise:
+            raise InputError(f"To give a {type(self).__name__} another {name}, make a subclass.")
+        if name == "sigma" and np.ndim(vars(self).get(name, 0)) and np.ndim(value) == 0:
             value = as_vector(value, self.n_meters, "sigma")
         super().__setattr__(name, value)
 
-    def _sync(self, thorough: bool = True) -> int:
-        """Take in any change to the watched attributes, and return the version.
+    # The equations
+
+    def measure(self, x: Floats) -> Floats:
+        """What the meters read in state x, without error."""
+        raise InputError(f"{type(self).__name__} must define measure(x).")
+
+    def jacobian(self, x: Floats) -> Any:
+        """The derivative of `measure`."""
+        x = self.checked_state(x)
+        with np.errstate(all="ignore"):
+            return self._differences(self._change, x, self._scale(x), self.fitted(x))
+
+    def residual(self, z: Floats, x: Floats) -> Floats:
+        """z - h(x), with angles wrapped."""
+        return z - self.fitted(x)
+
+    def fitted(self, x: Floats) -> Floats:
+        """`measure`, as a checked array. A user's function is free to write into its argument."""
+        values = np.atleast_1d(as_floats(self.measure(np.array(x, float)), "What measure gives"))
+        if values.shape != (self.n_meters,):
+            raise InputError(
+                f"{type(self).__name__} has {self.n_meters} sigmas, but its h(x) has shape "
+                f"{values.shape}."
+            )
+        return values
+
+    def linearise(self, z: Floats, x: Floats) -> Rows:
+        """The frame near x, with each reading in its own sigmas."""
+        with np.errstate(all="ignore"):
+            J = self._checked_jacobian(self.flat_state() if self.linear else x)
+            return self._rows_with(scale_rows(J, self._inverse_sigma), z, x)
+
+    def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
+        """The last frame's rows with new readings, if that is cheaper than to linearise again."""
+        if self.linear or type(self).linearise is not Model.linearise or not rows.present.all():
+            return None
+        with np.errstate(all="ignore"):
+            return self._rows_with(rows.A, new, x)
+
+    def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
+        """The readings of a frame near x, had every phasor been turned by this angle."""
+        return z + self._change(self.rotated(x, angle), x)
+
+    # New models
+
+    def with_sigma(self, sigma: Any) -> Self:
+        """The same model with other standard deviations."""
+        self.refresh(False)
+        other = copy.copy(self)
+        other.sigma = as_vector(sigma, self.n_meters, "sigma")
+        other.refresh(False)
+        return other
+
+    def with_covariance(self, R: Any) -> Self:
+        """The same model with errors of covariance R: dense, sparse, or a list of blocks.
+
+        A missing reading leaves its block, and the rest keep their own covariance.
+        """
+        sigma, correlation = read_covariance(R, self.n_meters)
+        other = self.with_sigma(sigma)
+        other.correlation = correlation
+        return other
+
+    def subset(self, meters: Any) -> "Subset":
+        """A model of these meters alone, given by index, mask or label, and of what they read.
+
+        Its `states` are those of this model that it keeps. It also unpacks as (model, states).
+        """
+        return Subset(self, meters)
+
+    # What estimators call
+
+    @property
+    def n_meters(self) -> int:
+        if not np.ndim(self.sigma):
+            with np.errstate(all="ignore"):
+                count = np.size(self.measure(np.array(self.flat_state(), float)))
+            self.sigma = as_vector(self.sigma, count, "sigma")
+        return len(self.sigma)
+
+    def refresh(self, thorough: bool = True) -> int:
+        """Take in any change to the watched attributes, and return a count of the changes.
 
         Only a `thorough` look sees the entries of a large grid's matrix: too many for a frame.
         """
-        seen, deep = self._seen, thorough or self.net is None or self.n_states <= _SMALL
-        same = bool(seen)
+        seen = self._seen
+        same, deep = bool(seen), bool(seen) and (thorough or not self._is_large)
         for name, before in seen.items():
             same = same and unchanged(getattr(self, name), before, deep)
         if not same:
@@ -93,81 +188,124 @@ class Model(ABC):
             self._version += 1
         return self._version
 
+    def whitened(self, z: Floats, x: Floats) -> Rows:
+        """`linearise`, with the errors made independent. Unchanged rows stay one object."""
+        rows = self.linearise(z, x)
+        if self.correlation is not None:
+            rows = self.correlation.whiten(rows)
+        if self.linear and (last := self._last_rows) is not rows.A:
+            if (
+                last is not None
+                and same_pattern(last, rows.A)
+                and same_values(last.data, rows.A.data)
+            ):
+                return rows._replace(A=last)
+            vars(self)["_last_rows"] = rows.A
+        return rows
+
+    def verify(self, x: Floats) -> None:
+        """Raise if differences near x contradict `jacobian`, or the claim to be `linear`."""
+        if not self.check_jacobian:
+            return
+        name, scale = self.title or type(self).__name__, self._scale(x)
+        with np.errstate(all="ignore"):
+            size = self.fitted(x)
+            wrong = disagreement(self._change, self._checked_jacobian, x, scale, size)
+            if wrong is not None:
+                raise InputError(
+                    f"The Jacobian of {name} is wrong: the derivative of "
+                    f"{self.meter_label(wrong.row)} by state {wrong.column} is given as "
+                    f"{wrong.given:.6g}, but differences give {wrong.found:.6g}."
+                )
+            if self.linear:
+                J, d = self._checked_jacobian(self.flat_state()), scale / 2
+                off = np.abs(self.residual(size + J @ d, x + d))
+                for i in np.flatnonzero(~(off <= 1e-6 * (abs(J) @ d + np.abs(size))))[:1]:
+                    raise InputError(
+                        f"{name} is said to be linear, but {self.meter_label(i)} is not. "
+                        "Set linear = False."
+                    )
+
+    def meter_numbers(self, selection: Any, name: str) -> Ints:
+        """The indices of meters that are given by index, mask, slice or label."""
+        if isinstance(selection, Meters):
+            selection = selection.labels
+        chosen = selection if isinstance(selection, slice) else np.atleast_1d(selection)
+        if not isinstance(chosen, slice) and chosen.dtype.kind in "UO":
+            labels = pd.Index([self.meter_label(i) for i in range(self.n_meters)])
+            for label in chosen[~np.isin(chosen, labels)][:1].tolist():
+                raise unknown("meter", label, labels)
+            for label in chosen[np.isin(chosen, labels[labels.duplicated()])][:1].tolist():
+                raise InputError(f"Several meters are called {label!r}: give its number.")
+            chosen = labels.get_indexer_for(chosen)
+        try:
+            numbers = np.arange(self.n_meters)[chosen if np.size(chosen) else slice(0)]  # type: ignore[arg-type]
+        except IndexError as error:
+            raise InputError(f"{name} must be indices, a mask or labels: {error}.") from None
+        if numbers.ndim != 1 or len(np.unique(numbers)) < len(numbers):
+            raise InputError(f"{name} must be a flat list that names each meter once.")
+        return numbers
+
+    def in_meter_order(self, z: Any) -> Any:
+        """Readings that pandas labels with the meters' labels, in the meters' order."""
+        if not isinstance(z, pd.Series | pd.DataFrame):
+            return z
+        given, labels = z.axes[-1], [self.meter_label(i) for i in range(self.n_meters)]
+        return z[labels] if given.is_unique and sorted(map(str, given)) == sorted(labels) else z
+
     def _renew(self) -> None:
         """Check the watched attributes, and forget what was worked out from them."""
-        self.sigma = (
-            self.sigma if type(self.sigma) is np.ndarray else as_floats(self.sigma, "sigma")
-        )
-        count = len(self.sigma) if self.meters is None else len(self.meters)
-        if "H" in self._watched:
-            self.H = kept_sparse(self.H, "H")
-            if self.net is None:
-                count, self.n_states = self.H.shape
-            if self.H.shape != (count, self.n_states):
-                raise InputError(f"H must keep its shape, {(count, self.n_states)}.")
+        for name in ("sigma", "n_states"):
+            if not hasattr(self, name):
+                raise InputError(f"{type(self).__name__} must set {name}.")
+        as_count(self.n_states, "n_states")
+        if type(self.sigma) is not np.ndarray or self.sigma.dtype != float:
+            self.sigma = as_floats(self.sigma, "sigma")
+        count = self.n_meters if self.meters is None else len(self.meters)
         require(as_vector(self.sigma, count, "sigma") > 0, self.sigma, "sigma", "positive")
-        self._forget("_scaled_jacobian", "_inverse_sigma", "_all_present")
+        self._forget("_inverse_sigma", "_all_present")
 
     def _forget(self, *names: str) -> None:
         for name in names:
             vars(self).pop(name, None)
 
-    @abstractmethod
-    def measure(self, x: Floats) -> Floats:
-        """What the meters read in state x, without error."""
-
-    @abstractmethod
-    def jacobian(self, x: Floats) -> Sparse:
-        """The derivative of `measure`."""
-
-    def residual(self, z: Floats, x: Floats) -> Floats:
-        """z - h(x), with angles wrapped."""
-        return z - self.measure(x)
-
     @property
-    def n_meters(self) -> int:
-        return len(self.sigma)
+    def _is_large(self) -> bool:
+        return self.net is not None and self.n_states > _SMALL
 
-    def flat_state(self) -> Floats:
-        """The state to assume before any reading."""
-        return np.zeros(self.n_states)
+    def _change(self, a: Floats, b: Floats) -> Floats:
+        return self.residual(self.fitted(a), b)
 
-    def _linearise(self, z: Floats, x: Floats) -> Rows:
-        return self._rows(self._scaled_jacobian, z * self._inverse_sigma)
+    def _scale(self, x: Floats) -> Floats:
+        """The size of each state, by which differences choose their steps."""
+        usual = np.abs(np.asarray(self.flat_state(), float))
+        return np.maximum(np.abs(x), np.where(self.per_unit | (usual == 0), 1.0, usual))
 
-    def _reread(self, rows: Rows, old: Floats, new: Floats) -> Rows | None:
-        """A linearisation with new readings in place of the old, where that is a mere shift."""
-        return None
+    def _checked_jacobian(self, x: Floats) -> Sparse:
+        return self._pattern.conform(self.jacobian(np.array(x, float)))
 
-    def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
-        """C and d of the exact conditions C x = d, linearised at x."""
-        return None
-
-    def _curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
-        """Second derivatives too large to leave out: rows, their weights, and their meters."""
-        return None
-
-    def _initial_state(self, z: Floats) -> Floats:
-        return self.flat_state()
-
-    def _implausible(self, x: Floats) -> Floats | None:
-        """The buses' voltage magnitudes, if one of them is nowhere near nominal."""
-        return None
-
-    def _generic_state(self, spread: float = 1e-3) -> Floats:
-        """A state at which the Jacobian has its usual rank, for analysis without readings."""
-        return self.flat_state()
-
-    def _rows(self, A: Sparse, b: Floats) -> Rows:
-        if not isnan(largest(b)):
+    def _rows_with(self, A: Sparse, z: Floats, x: Floats) -> Rows:
+        b = self.residual(z, x) * self._inverse_sigma + A @ x
+        if largest(np.abs(b)) < _HUGE:
             return Rows(A, b, self._all_present)
-        missing = np.isnan(b)
-        return Rows(A, np.where(missing, 0.0, b), 1.0 - missing)
+        if (bad := np.flatnonzero(~(np.abs(b) < _HUGE) & ~np.isnan(z))).size:
+            raise UndefinedError(
+                f"{self.title or 'h(x)'} or its Jacobian is not finite for "
+                f"{listing(map(self.meter_label, bad.tolist()), 3)} at x = "
+                f"[{listing((f'{v:.4g}' for v in x), 6)}]. Start where they are."
+            )
+        A = with_values(A, np.where(np.abs(A.data) < _HUGE, A.data, 0.0))
+        return marked_rows(A, b, self._all_present)
 
     @cached_property
-    def _scaled_jacobian(self) -> Sparse:
-        jacobian = kept_sparse(self.jacobian(self.flat_state()), "The Jacobian")
-        return scale_rows(jacobian, self._inverse_sigma)
+    def _pattern(self) -> Pattern:
+        return Pattern(
+            (self.n_meters, self.n_states), f"The Jacobian of {self.title or type(self).__name__}"
+        )
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences((self.n_meters, self.n_states))
 
     @cached_property
     def _inverse_sigma(self) -> Floats:
@@ -179,153 +317,154 @@ class Model(ABC):
         ones.flags.writeable = False
         return ones
 
-    def _label(self, meter: int) -> str:
-        return f"row {meter}" if self.meters is None else self.meters.label(meter)
-
-    def _in_order(self, z: Any) -> Any:
-        """Readings that pandas labels with the meters' labels, in the meters' order."""
-        if self.meters is None or not isinstance(z, pd.Series | pd.DataFrame):
-            return z
-        given, labels = z.axes[-1], self.meters.labels
-        return z[labels] if given.is_unique and sorted(map(str, given)) == sorted(labels) else z
-
-    def _as_state(self, x: Any, name: str = "x") -> Floats:
-        state = as_floats(x, name)
-        if state.shape != (self.n_states,):
-            raise InputError(f"{name} must have {self.n_states} values, not shape {state.shape}.")
-        return state
-
     def __repr__(self) -> str:
         grid = "" if self.net is None else f" of {self.net.name}"
         return f"<{type(self).__name__}{grid}: {self.n_meters} meters, {self.n_states} states>"
 
 
-class GridModel(Model):
-    """A model whose state is a network's voltages.
-
-    `state_types` and `state_buses` say what each state is, and at which bus.
-    """
-
-    net: Network
-    meters: Meters
-    _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
-
-    def __init__(
-        self, net: Network, meters: Meters, zero_injection: bool | Iterable[int] = False
-    ) -> None:
-        self._places = place(net, meters)
-        self.net, self.meters, self.sigma = net, meters, meters.sigma
-        self._taken_sigma = meters.sigma
-        self._set_zero_injection(zero_injection)
-
-    def _renew(self) -> None:
-        if self.meters.sigma is not self._taken_sigma:
-            self.sigma = as_vector(self.meters.sigma, len(self.meters), "the meters' sigma")
-        super()._renew()
-        if not isinstance(self.zero_injection, list) or self.zero_injection != self._idle:
-            self._set_zero_injection(self.zero_injection)
-        if self.sigma is not self.meters.sigma:
-            vars(self)["meters"] = self.meters.with_sigma(self.sigma)
-            self._forget("_phasors")
-        self._taken_sigma = self.meters.sigma
-
-    @property
-    def _meter_sigma(self) -> Floats:
-        return self.meters.sigma
-
-    def _set_zero_injection(self, buses: bool | Iterable[int]) -> None:
-        at = zero_injection_positions(self.net, buses)
-        self.zero_injection: list[int] = self.net.bus_numbers[at].tolist()
-        self._idle = list(self.zero_injection)
-        self._forget("_no_injection")
-
-    def _name_states(self, **positions: Ints) -> None:
-        self._state_positions = np.concatenate(list(positions.values()))
-        self.state_types = np.repeat(list(positions), [len(at) for at in positions.values()])
-        self.state_buses = self.net.bus_numbers[self._state_positions]
-        self.n_states = len(self.state_buses)
-
-    @abstractmethod
-    def phasors(self, x: Floats) -> Complexes:
-        """The bus voltages in state x, in the order of `net.bus_numbers`."""
-
-    @abstractmethod
-    def state(self, V: Complexes) -> Floats:
-        """The state with these bus voltages: complex, in the order of `net.bus_numbers`."""
-
-    def _as_phasors(self, V: Any) -> Complexes:
-        if np.shape(V) != (self.net.n_buses,):
-            raise InputError(
-                f"V must be {self.net.n_buses} complex voltages, not shape {np.shape(V)}. From a "
-                "table, that is vm * exp(1j * radians(va))."
-            )
-        return np.asarray(V, dtype=complex)
-
-    def voltages(self, x: Floats) -> pd.DataFrame:
-        """`vm` in per unit and `va` in degrees, by bus number."""
-        vm, va = self._polar_voltages(self._as_state(x))
-        return self.net.bus_table(vm=vm, va=va)
-
-    def _polar_voltages(self, x: Floats) -> tuple[Floats, Floats]:
-        """Magnitudes and degrees. An unknown (NaN) angle leaves a known magnitude alone."""
-        lost = np.isnan(x) & (self.state_types == "va")
-        V = self.phasors(np.where(lost, 0.0, x))
-        va = np.degrees(np.angle(V))
-        va[self._state_positions[lost]] = np.nan
-        return np.abs(V), va
-
-    def flat_state(self) -> Floats:
-        angles = self.net.case_angles[self.net.references][self.net.island]
-        return self.state(np.exp(1j * angles))
-
-    def _generic_state(self, spread: float = 1e-3) -> Floats:
-        # At a flat state no current flows, and a current's magnitude has no derivative.
-        angles = self.net.case_angles[self.net.references][self.net.island]
-        ripple = spread * np.random.default_rng(0).standard_normal((2, self.net.n_buses))
-        ripple[1, self.net.references] = 0
-        return self.state(np.exp(ripple[0] + 1j * (angles + no_load_angles(self.net) + ripple[1])))
-
-    @cached_property
-    def _phasors(self) -> Phasors:
-        return Phasors(self.meters, self._places)
-
-    @cached_property
-    def _synchronised(self) -> Ints:
-        """The islands whose angle some meter reads."""
-        reads = self.meters.of_type("va", "ia", "v_re", "v_im", "i_re", "i_im")
-        return np.unique(self.net.island[self._places.bus[reads]])
-
-    @cached_property
-    def _free_angles(self) -> Ints:
-        """All buses but the references of the islands whose angle no meter reads."""
-        fixed = np.delete(self.net.references, self._synchronised)
-        return np.delete(np.arange(self.net.n_buses), fixed)
-
-    def _rotate(self, x: Floats, angle: float) -> Floats:
-        """The state with every synchronised phasor turned by `angle`."""
-        turning = np.isin(self.net.island[self._state_positions], self._synchronised)
-        return x + angle * (turning & (self.state_types == "va"))
-
-
-def zero_injection_positions(net: Network, buses: bool | Iterable[int]) -> Ints:
-    """The case's zero-injection buses (True) or those listed, and always the auxiliary ones."""
-    if isinstance(buses, bool):
-        buses = net.zero_injection_buses if buses else []
-    elif isinstance(buses, str) or not isinstance(buses, Iterable):
-        raise InputError("zero_injection must be True, False or a list of bus numbers.")
-    return np.union1d(net.positions(list(buses)), np.flatnonzero(net.auxiliary))
-
-
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(
-            "model must be a PMUModel, ACModel, DCModel or LinearModel, "
+            "model must be a model, such as PMUModel(net, meters) or your own ssopt.Model, "
             f"not {type(model).__name__}."
         )
-    model._sync()
+    model.refresh()
 
 
-def grid_model(model: Model) -> GridModel:
-    if not isinstance(model, GridModel):
-        raise InputError("A LinearModel has no grid, so no buses or branches: use .x and .std.")
-    return model
+class Derived(Forwarding, Model):
+    """A model made from others. It follows their changes, and their sigmas until it has its own.
+
+    `_parts` are those models with this one's sigmas. The first of them is the base.
+    """
+
+    _watched = ("sigma", "_source_versions")
+    _base: Model
+
+    def _derive(
+        self, sources: list[Model], states: Ints | None = None, meters: Ints | None = None
+    ) -> None:
+        base = self._base = sources[0]
+        self._sources, self._parts, self._base_meters = sources, sources, base.n_meters
+        self._states = np.arange(base.n_states) if states is None else states
+        self._meters = np.arange(base.n_meters) if meters is None else meters
+        self.net, self.n_states, self.correlation = base.net, len(self._states), base.correlation
+        self.expects_gross_errors, self.extra_unknowns = (
+            base.expects_gross_errors,
+            base.extra_unknowns,
+        )
+        self.unsigned = (unsigned := self._outer_meters(base.unsigned))[unsigned >= 0]
+        for name in ("per_unit", "state_types", "state_positions", "state_buses"):
+            value: Any = getattr(base, name, None)
+            setattr(self, name, value[self._states] if np.ndim(value) else value)
+        self.linear = all(source.linear for source in sources)
+        self.sigma, self._inherited = self._source_sigma(), self._source_sigma()
+        self._versions = [source.refresh() for source in sources]
+
+    @property
+    def _source_versions(self) -> list[int]:
+        versions = [source.refresh(False) for source in self._sources]
+        if versions != self._versions:
+            self._versions = versions
+        return self._versions
+
+    def _source_sigma(self) -> Floats:
+        first, *others = (source.sigma for source in self._sources)
+        return np.concatenate([first[self._meters], *others])
+
+    def refresh(self, thorough: bool = True) -> int:
+        for source in self._sources:
+            source.refresh(thorough)
+        return super().refresh(thorough)
+
+    def _renew(self) -> None:
+        if np.array_equal(self.sigma, self._inherited):
+            self.sigma, self._inherited = self._source_sigma(), self._source_sigma()
+        as_vector(self.sigma, len(self._inherited), "sigma")
+        super()._renew()
+        base, *others = self._sources
+        ends = np.cumsum([len(self._meters), *(other.n_meters for other in others)])
+        own, *rest = np.split(self.sigma, ends[:-1])
+        sigmas = [self._inner_readings(own, base.sigma), *rest]
+        self._parts = [
+            source if same_values(sigma, source.sigma) else source.with_sigma(sigma)
+            for source, sigma in zip(self._sources, sigmas, strict=True)
+        ]
+        self._base = self._parts[0]
+        if base.meters is not None and not others:
+            chosen = self.meters or base.meters[self._meters]
+            vars(self)["meters"] = chosen.with_sigma(own)
+
+    def _on(self, parts: list[Model]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(_sources=parts, _parts=parts, _base=parts[0], net=parts[0].net)
+        return other
+
+    def with_network(self, net: Network) -> Self:
+        return self._on([part.with_network(net) if part.net else part for part in self._parts])
+
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        return self._on([p.varied(parameters, values) if p.net else p for p in self._parts])
+
+    def verify(self, x: Floats) -> None:
+        self._base.verify(self._inner(x))
+
+
+class Subset(Derived):
+    """Some of a model's meters, the states that they read, and the equalities among those."""
+
+    check_jacobian = False
+
+    def __init__(self, model: Model, meters: Any) -> None:
+        check_model(model)
+        if not len(chosen := model.meter_numbers(meters, "meters")):
+            raise InputError("A subset needs at least one meter.")
+        x = self._filling = model.generic_state()
+        z = np.full(model.n_meters, np.nan)
+        z[chosen] = model.fitted(x)[chosen]
+        rows = model.linearise(z, x)
+        if (halves := chosen[rows.present[chosen] == 0]).size:
+            labels = listing(map(model.meter_label, halves))
+            raise InputError(f"The subset has only half of the phasor that {labels} reads.")
+        read = rows.A[chosen]
+        self.states = np.unique(read.indices[read.data != 0]).astype(int)
+        if not len(self.states):
+            raise InputError("These meters read no state.")
+        self._derive([model], self.states, chosen)
+        first = model.n_states - len(model.extra_unknowns)
+        self.extra_unknowns = [model.extra_unknowns[k - first] for k in self.states if k >= first]
+        self.correlation = model.correlation and model.correlation.among(chosen)
+        self._dropped = 1.0 - np.isin(np.arange(model.n_states), self.states)
+        self.refresh()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self, self.states))
+
+    def measure(self, x: Floats) -> Floats:
+        return self._base.fitted(self._inner(self.checked_state(x)))[self._meters]
+
+    def residual(self, z: Floats, x: Floats) -> Floats:
+        return self._base.residual(self._inner_readings(z), self._inner(x))[self._meters]
+
+    def jacobian(self, x: Floats) -> Sparse:
+        J = self._base._checked_jacobian(self._inner(self.checked_state(x)))
+        return self._outer_columns(J[self._meters])
+
+    def linearise(self, z: Floats, x: Floats) -> Rows:
+        rows = self._base.linearise(self._inner_readings(z), self._inner(x))
+        A = rows.A[self._meters]
+        if (stray := np.flatnonzero(abs(A) @ self._dropped)).size:
+            raise InputError(
+                f"Here {self.meter_label(stray[0])} reads a state that it did not read when the "
+                "subset was made, near the model's flat_state(). Add a meter of that state."
+            )
+        return Rows(self._outer_columns(A), rows.b[self._meters], rows.present[self._meters])
+
+    def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
+        if (held := self._base.equalities(self._inner(x))) is None:
+            return None
+        C, d = held
+        inside = with_values(C, np.ones(C.nnz)) @ self._dropped == 0
+        return (self._outer_columns(compact(C[inside])), d[inside]) if inside.any() else None
+
+    def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
+        return Forwarding.curvature(self, z, x)

@@ -1,5 +1,6 @@
 """What is measured, where, and how well."""
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -111,8 +112,10 @@ class Meters:
 
     def with_sigma(self, sigma: Any) -> "Meters":
         """The same meters with other standard deviations."""
-        columns = {column: getattr(self, column) for column in _COLUMNS}
-        return Meters(**columns | {"sigma": as_vector(sigma, len(self), "sigma")})
+        other = copy.copy(self)
+        other.sigma = _frozen(as_vector(sigma, len(self), "sigma"))
+        other.forbid(other.sigma <= 0, "sigma must be positive")
+        return other
 
     def __len__(self) -> int:
         return len(self.type)

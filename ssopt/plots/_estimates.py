@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Floats
-from ssopt.errors import InputError
+from ssopt.errors import InputError, SsoptError
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.result import Result
-from ssopt.models.base import grid_model
 from ssopt.plots.style import BLUE, ORANGE, RED, new_figure, plain
 
 if TYPE_CHECKING:
@@ -30,7 +29,10 @@ def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = No
     table = _require(estimate, Estimate).voltages
     if truth is not None and not {"vm", "va"} <= set(getattr(truth, "columns", ())):
         raise InputError("truth must be a table with the columns vm and va, as power_flow gives.")
-    bars = estimate._error_bars_if_known()
+    try:
+        bars = estimate.error_bars
+    except SsoptError:
+        bars = None
     figure, axes = new_figure(2, size=(6.4, 4.4), sharex=True)
     at, size = np.arange(len(table)), float(np.clip(40 / np.sqrt(len(table)), 1, 4))
     for ax, name, label in zip(axes, ("vm", "va"), ("Magnitude (p.u.)", "Angle (°)"), strict=True):
@@ -112,7 +114,7 @@ def normalised_residuals(estimate: Estimate, threshold: float = 3.0) -> "Figure"
         if not any(crowded):
             named.append(i)
             ax.annotate(
-                plain(model._label(i)), (i, values[i]), (0, 3), textcoords="offset points",
+                plain(model.meter_label(i)), (i, values[i]), (0, 3), textcoords="offset points",
                 ha="center", fontsize=8, bbox={"fc": "white", "lw": 0, "pad": 0.5},
             )  # fmt: skip
     ax.set(xlabel="Meter", ylabel="Normalised residual", ylim=(0, top))
@@ -125,14 +127,16 @@ def weights(result: Result, meters: int = 60) -> "Figure":
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
-    values = np.where(_require(result, Result)._missing, np.nan, result.weights)
+    values = np.where(_require(result, Result).missing, np.nan, result.weights)
     rows = np.sort(np.argsort(-np.nansum(1 - values, axis=0), kind="stable")[:meters])
     figure, ax = new_figure(size=(6.4, max(2.4, 1 + 0.1 * len(rows))))
     colours = colormaps["Reds_r"].with_extremes(bad="0.65")
     image = ax.imshow(
         values[:, rows].T, colours, vmin=0, vmax=1, aspect="auto", interpolation="none"
     )
-    ax.set_yticks(range(len(rows)), [plain(result.model._label(i)) for i in rows], fontsize=6.5)
+    ax.set_yticks(
+        range(len(rows)), [plain(result.model.meter_label(i)) for i in rows], fontsize=6.5
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("Frame")
     ax.grid(False)
@@ -144,7 +148,6 @@ def weights(result: Result, meters: int = 60) -> "Figure":
 def _last(result: Result) -> Estimate:
     if result.last is None:
         raise InputError("No frame of this result was solved.")
-    grid_model(result.model)
     return result.last
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import model_validator
 
 from ssopt.arrays import Floats, as_vector
-from ssopt.errors import InputError, listing, unknown
+from ssopt.errors import InputError, listing
 from ssopt.models.balanced.placing import locate
-from ssopt.models.base import GridModel, Model
+from ssopt.models.base import Model
 from ssopt.models.meters import Meters
 from ssopt.schema import Finite, Index, Positive, Table
 
@@ -42,13 +42,8 @@ class GrossError(Table):
         z[rows, meter] += (self.sigmas or 0) * model.sigma[meter] + (self.add or 0)
 
     def _column(self, model: Model) -> int:
-        if isinstance(self.meter, str) and model.meters is not None:
-            labels = model.meters.labels
-            if self.meter not in labels:
-                raise unknown("meter", self.meter, labels)
-            if labels.count(self.meter) > 1:
-                raise InputError(f"Several meters are called {self.meter!r}: give its number.")
-            return labels.index(self.meter)
+        if isinstance(self.meter, str):
+            return int(model.meter_numbers(self.meter, "meter")[0])
         if type(self.meter) is not int or not 0 <= self.meter < model.n_meters:
             raise InputError(
                 f"meter must be a label or a number from 0 to {model.n_meters - 1}, "
@@ -91,11 +86,13 @@ class Shift(Spell):
     def moved(self, x: Floats, model: Model) -> Floats:
         if self.add is not None:
             return x + as_vector(self.add, model.n_states, "add")
-        if not isinstance(model, GridModel):
-            raise InputError("A LinearModel has no buses: give add, one value for each state.")
+        if model.net is None:
+            name = type(model).__name__
+            raise InputError(f"A {name} has no buses: give add, one value for each state.")
         V = model.phasors(x).copy()
         V[model.net.positions(self.buses)] *= self.scale * np.exp(1j * self.turn)
-        state = model.state(V)
+        state, first = model.state(V), model.n_states - len(model.extra_unknowns)
+        state[first:] = x[first:]
         stuck = np.abs(model.phasors(state) - V) > 1e-9
         if stuck.any():
             raise InputError(
@@ -117,8 +114,8 @@ def with_outages(model: Model, outages: list[Outage]) -> Model:
     """The same meters on the network with these branches open."""
     if not outages:
         return model
-    if not isinstance(model, GridModel):
-        raise InputError("outages need a grid, and a LinearModel has none.")
+    if model.net is None:
+        raise InputError(f"outages need a grid, and a {type(model).__name__} has none.")
     net, branches = model.net, model.net.branches
     opened = np.zeros(len(branches), bool)
     for outage in outages:
@@ -132,9 +129,7 @@ def with_outages(model: Model, outages: list[Outage]) -> Model:
         names = listing(f"{outage.bus}-{outage.to_bus}" for outage in outages)
         raise InputError(f"The outage of {names} splits the network. Choose a branch in a loop.")
     branches.loc[opened, ["r", "x", "g", "b"]] = [0.0, _OPEN, 0.0, 0.0]
-    return type(model)(
-        net.replace(branches=branches), model.meters, zero_injection=model.zero_injection
-    )
+    return model.with_network(net.replace(branches=branches))
 
 
 Event = TypeVar("Event", bound=Table)

@@ -7,12 +7,12 @@ import numpy as np
 
 from ssopt.arrays import Floats, as_count, as_floats, as_vector
 from ssopt.errors import InputError, option, unknown
-from ssopt.models.base import Model
-from ssopt.models.bounds import state_bounds
+from ssopt.models.base import Model, check_model
+from ssopt.models.bounds import padded, state_bounds
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import VOLTAGE_TYPES
 from ssopt.simulation.events import GrossError, Outage, Shift, read_events, with_outages
-from ssopt.simulation.truth import admissible, load_profile, operating_point
+from ssopt.simulation.truth import admissible, load_profile
 
 NOISES = ("gaussian", "laplace", "student", "none")
 OUTLIER_SIGMAS = 10.0
@@ -40,8 +40,8 @@ def simulate(
 ) -> Measurements:
     """Readings `.z` and the true states `.x`, one row a frame. Frames count from 0.
 
-    The truth starts at the power flow (the DC one for a DCModel, zeros for a LinearModel), and
-    always meets the model's zero injections.
+    The truth starts at the power flow (the DC one for a DCModel, the flat state without a grid),
+    and always meets the model's zero injections.
 
     outliers      the share of readings whose error is N(0, (10 sigma)^2) on a voltage meter,
                   and uniform on +-10 sigma on any other
@@ -61,17 +61,13 @@ def simulate(
 
     Switching one effect on leaves the random draws of the others as they were.
     """
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a model, such as PMUModel(net, meters), not {type(model).__name__}."
-        )
-    model._sync()
+    check_model(model)
     frames, n = as_count(frames, option("frames")), model.n_states
     seeds = np.random.SeedSequence(as_count(seed, option("seed"), 0)).spawn(len(_STREAMS))
     random = dict(zip(_STREAMS, map(np.random.default_rng, seeds), strict=True))
     errors = _errors(model, frames, random, noise, dof, _share(outliers, "outliers"))
     missing = random["dropouts"].random(errors.shape) < _share(dropouts, "dropouts")
-    spread = as_vector(drift, n, option("drift"))
+    spread = as_vector(padded(model, drift, 0.0), n, option("drift"))
     if (spread < 0).any():
         raise InputError(f"{option('drift')} is a standard deviation, and cannot be negative.")
     gross_errors = read_events(GrossError, gross_errors, "gross_errors", frames)
@@ -96,7 +92,7 @@ def simulate(
         shown = _shifted(x[k], attacks, k, model)
         if any(attack.covers(k) for attack in attacks):
             shown = admissible(actual, shown, *state_bounds(model, None))
-        z[k] = actual.measure(shown)
+        z[k] = actual.fitted(shown)
     z += errors
     for error in gross_errors:
         error.spoil(z, model)
@@ -115,6 +111,7 @@ def _errors(
     shape, draw = (frames, model.n_meters), random["noise"]
     if not isinstance(noise, str) or noise not in NOISES:
         raise unknown("noise", noise, NOISES)
+    errors: Floats
     if noise == "student":
         degrees = as_floats(dof, "dof")
         if degrees.ndim or not 2 < degrees < np.inf:
@@ -124,6 +121,8 @@ def _errors(
         errors = draw.laplace(0, np.sqrt(0.5), shape)
     else:
         errors = draw.standard_normal(shape) if noise == "gaussian" else np.zeros(shape)
+    if model.correlation is not None:
+        errors = model.correlation.colour(errors)
     if outliers:
         large = np.where(
             model.meters is not None and model.meters.of_type(*VOLTAGE_TYPES),
@@ -148,7 +147,7 @@ def _operating_points(
         if changed:
             actual, opened = with_outages(model, now), now
         if state is None or changed or (k and np.any(scale != profile[k - 1])):
-            state = operating_point(actual, scale, state)
+            state = actual.operating_point(scale, state)
         yield actual, state
 
 

@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu, spsolve
+from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Floats, as_floats, require, scale_rows
 from ssopt.errors import InputError, SolverError
-from ssopt.grid.angles import angle_equations
-from ssopt.grid.power_flow import solve_voltages
-from ssopt.models.balanced.dc import DCModel
-from ssopt.models.base import GridModel, Model
+from ssopt.models.base import Model
 
 
 def load_profile(loads: Any, frames: int, model: Model) -> Floats:
@@ -20,7 +17,7 @@ def load_profile(loads: Any, frames: int, model: Model) -> Floats:
     if loads is None:
         return np.ones(frames)
     if model.net is None:
-        raise InputError("loads need a grid, and a LinearModel has none.")
+        raise InputError(f"loads need a grid, and a {type(model).__name__} has none.")
     if isinstance(loads, Mapping):
         at, factors = as_floats(list(loads), "loads' frames"), as_floats([*loads.values()], "loads")
         if not len(at) or factors.ndim != 1 or not (np.isfinite(at) & (at >= 0)).all():
@@ -36,37 +33,13 @@ def load_profile(loads: Any, frames: int, model: Model) -> Floats:
     return profile if profile.ndim else np.full(frames, profile)
 
 
-def operating_point(model: Model, scale: Any = 1.0, near: Floats | None = None) -> Floats:
-    """The state that the power flow gives, with the loads times `scale`."""
-    if isinstance(model, DCModel):
-        return _dc_angles(model, scale)[model._free_angles]
-    if not isinstance(model, GridModel):
-        return model.flat_state()
-    start = None if near is None else model.phasors(near)
-    return model.state(solve_voltages(model.net, scale, start))
-
-
-def _dc_angles(model: DCModel, scale: Any) -> Floats:
-    net, n = model.net, model.net.n_buses
-    generation = np.bincount(net.running_generators["at"], net.running_generators["pg"], n)
-    power = scale * (generation - net.live_buses["pd"].to_numpy())
-    B, c = angle_equations(net, model._susceptance, np.arange(n), np.full(n, -1), np.zeros(n, bool))
-    free = np.delete(np.arange(n), net.references)
-    angles = net.case_angles.copy()
-    angles[free] = 0
-    angles[free] = spsolve(B[free][:, free].tocsc(), (power - c - B @ angles)[free])
-    if not np.isfinite(angles).all():
-        raise SolverError(f"The DC power flow of {net.name} is singular.")
-    return angles
-
-
 def admissible(model: Model, x: Floats, lower: Floats, upper: Floats) -> Floats:
     """A state close to x that is inside the bounds and meets the model's zero injections."""
-    held = np.zeros(len(x), bool)
+    held = np.arange(len(x)) >= len(x) - len(model.extra_unknowns)
     for _ in range(100):
         held |= (x < lower) | (x > upper)
         x = np.clip(x, lower, upper)
-        equalities = model._equalities(x)
+        equalities = model.equalities(x)
         if equalities is None:
             return x
         C, d = equalities

@@ -7,7 +7,8 @@ import numpy as np
 from ssopt.arrays import Floats
 from ssopt.errors import either
 from ssopt.formulation.losses import Form
-from ssopt.formulation.program import Program, Term
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Term
 from ssopt.solvers.system import System
 
 

@@ -231,8 +231,8 @@ class _Stated:
             for (side, rows), limit in zip(self._sides, data[terms:], strict=True)
         ]
         x = origin + cp.multiply(self.scale, self.step)
-        self.statement = Statement(program, x, residuals)
-        self.problem = self.statement.problem(self._constraints)
+        self.statement = Statement(program.terms, x, residuals)
+        self.problem = self.statement.problem(self._constraints, program.extension)
 
     @staticmethod
     def _identity(system: System) -> tuple[Any, ...]:

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, compact, with_values
-from ssopt.formulation.program import Constraints, Program
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints
 from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.elimination import eliminate
 from ssopt.solvers.base import Solution

@@ -148,6 +148,13 @@ class Session:
                 prepared.spread = np.maximum(np.sqrt((errors**2).mean(0)), system.factor.scale)
         return prepared.spread
 
+    def forget_spread(self, program: Program) -> None:
+        """Have `spread` found anew, from this program's own values."""
+        prepared = self._prepare(program)
+        prepared.spread = None
+        if self.full_rank:
+            prepared.system.factor.update(prepared.system.weights)
+
     def _turn_to_elimination(self, prepared: _Prepared) -> bool:
         """Eliminate the equalities and stiff rows from now on. Returns whether that is a change."""
         system = prepared.system

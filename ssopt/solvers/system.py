@@ -7,7 +7,8 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask, Sparse, same_pattern, same_values, with_values
 from ssopt.formulation.losses import Huber, Loss
-from ssopt.formulation.program import Constraints, Program
+from ssopt.formulation.program import Program
+from ssopt.formulation.terms import Constraints
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain

@@ -134,7 +134,8 @@ def test_a_random_combination(seed):
     for k, (z, gap) in enumerate(zip(case.z, case.gaps, strict=True)):
         estimate = ours.step(z, gap)
         # How fast the sparse arrival cost fades is estimated by sampling, and tested on its own.
-        theirs.fading = getattr(getattr(ours, "_arrival", None), "fading", np.nan)
+        if theirs.arrival == "sparse":
+            theirs.fading = Q / ours._memory.tracking.horizon.arrival.spread
         answer = theirs.step(z, case.gaps[: k + 1].sum(), ours.model.sigma)
         assert estimate.status == "optimal"
         np.testing.assert_allclose(estimate.std, answer.std, rtol=3e-3, atol=1e-9)

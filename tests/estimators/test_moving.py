@@ -216,7 +216,7 @@ def test_a_change_of_frequency_is_followed_too():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"Q": 0}, "Q must be positive"),
+        ({"Q": -1}, "Q must be zero or more"),
         ({"Q": np.ones(3)}, "28 variances"),
         ({"P0": -np.ones((28, 28))}, "P0 must be finite, symmetric and positive definite"),
         ({"A": np.eye(3)}, "A must be 28 by 28"),

@@ -97,7 +97,9 @@ def outputs(run, seed=0):
 
 @pytest.mark.parametrize("run", RUNS)
 def test_a_seeded_run_gives_what_it_always_did(run):
-    assert outputs(run) == pytest.approx(json.loads(FILE.read_text())[run], rel=1e-4, abs=1e-7)
+    found, pinned = outputs(run), json.loads(FILE.read_text())[run]
+    assert found.pop("status") == pinned.pop("status")
+    assert found == pytest.approx(pinned, rel=1e-4, abs=1e-7)
 
 
 if __name__ == "__main__":

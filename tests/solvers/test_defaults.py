@@ -86,7 +86,7 @@ def test_a_failing_default_hands_over_frame_by_frame(monkeypatch, kind, default,
     z = ssopt.simulate(model, 4, outliers=0.02 * (name == "hampel")).z
     expected = ssopt.make_estimator(name, model, solver="direct").run(z).x
     estimator = ssopt.make_estimator(name, model)
-    spoil(monkeypatch, default, lambda: estimator._count in (2, 3))
+    spoil(monkeypatch, default, lambda: estimator._memory.number in (1, 2))
     with pytest.warns(ssopt.SsoptWarning, match="handed a frame over to direct") as caught:
         result = estimator.run(z)
     own = estimator.solver.name

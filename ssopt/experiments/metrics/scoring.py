@@ -19,7 +19,7 @@ from ssopt.arrays import Floats, as_floats, wrap
 from ssopt.errors import InputError, listing
 from ssopt.experiments.provenance import changes, versions
 from ssopt.experiments.running.usercode import UserCode, describe
-from ssopt.models.base import GridModel
+from ssopt.models.balanced.grid import GridModel
 from ssopt.models.measurements import Measurements
 from ssopt.simulation.simulate import simulate
 

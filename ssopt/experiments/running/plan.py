@@ -23,8 +23,8 @@ from ssopt.grid.network import Network
 from ssopt.io.networks.cases import case_file, load_case
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DC_TYPES, DCModel
+from ssopt.models.balanced.grid import GridModel
 from ssopt.models.balanced.pmu import PMUModel, all_phasors
-from ssopt.models.base import GridModel
 from ssopt.models.meters import (
     CURRENT_TYPES,
     POWER_TYPES,

@@ -1,21 +1,22 @@
 """The AC model: any mix of SCADA and phasor readings."""
 
-from collections.abc import Iterable
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse
-from ssopt.grid.angles import unwrapped_angles
+from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, same_values
+from ssopt.grid.angles import incidence, phase_shifts, unwrapped_angles
 from ssopt.grid.network import Network
+from ssopt.grid.parameters import GridParameters
 from ssopt.models.balanced.equations import Equations, RealLayout
+from ssopt.models.balanced.grid import GridModel, plausible
+from ssopt.models.balanced.lone import lone_readings
 from ssopt.models.balanced.placing import Places, place
 from ssopt.models.balanced.start import start_voltages
-from ssopt.models.base import GridModel, Rows, plausible
 from ssopt.models.meters import Meters
-
-_PARTNERS = {"im": "ia", "p": "q", "q": "p"}
-_PARTNERS |= {"v_re": "v_im", "v_im": "v_re", "i_re": "i_im", "i_im": "i_re"}
+from ssopt.models.rows import Rows, marked_rows
 
 
 class _PolarEquations(Equations):
@@ -23,8 +24,7 @@ class _PolarEquations(Equations):
 
     def __init__(self, net: Network, meters: Meters, places: Places, free: Ints) -> None:
         # In rectangular form a current phasor stays smooth through zero.
-        super().__init__(net, meters, places, (("im", "ia"),))
-        self.inverse_sigma = 1 / meters.sigma
+        super().__init__(net, meters, places, (("im", "ia"),), timed=True)
         angle_column = np.full(net.n_buses, -1)
         angle_column[free] = np.arange(len(free))
         self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
@@ -40,9 +40,11 @@ class _PolarEquations(Equations):
         D.real[self._voltmeters] = D.imag[self._angle_meters] = 0
         return self._layout.matrix(D)
 
-    def scaled(self, z: Floats, vm: Floats, direction: Complexes) -> tuple[Sparse, Floats]:
-        """The Jacobian and the residuals, in sigmas."""
-        residual, D = self.linearise(vm * direction, z, self.inverse_sigma)
+    def scaled(
+        self, z: Floats, scale: Floats | float, vm: Floats, direction: Complexes
+    ) -> tuple[Sparse, Floats]:
+        """The Jacobian and the residuals, each row times its scale."""
+        residual, D = self.linearise(vm * direction, z, scale)
         return self.by_state(D, vm, direction), residual
 
 
@@ -54,20 +56,19 @@ class ACModel(GridModel):
     exactly zero.
     """
 
-    linear = False
+    check_jacobian = False
+    _lone: tuple[Mask, Ints] | None = None
 
-    def __init__(
-        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
-    ) -> None:
-        super().__init__(net, meters, zero_injection)
+    def _build(self) -> None:
+        net, meters = self.net, self.meters
         self._equations = _PolarEquations(net, meters, self._places, self._free_angles)
         self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
-        self._ammeters = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
+        self.unsigned = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
 
     def _renew(self) -> None:
         super()._renew()
-        self._equations.sigma = self.meters.sigma
-        self._equations.inverse_sigma = self._inverse_sigma
+        self._equations = self._equations.with_sigma(self.meters.sigma)
+        self._lone = None
 
     def _polar(self, x: Floats) -> tuple[Floats, Complexes]:
         """Magnitudes, and phasors of unit length."""
@@ -84,29 +85,29 @@ class ACModel(GridModel):
         return np.concatenate([unwrapped_angles(self.net, V)[self._free_angles], np.abs(V)])
 
     def measure(self, x: Floats) -> Floats:
-        return self._equations.values(self.phasors(self._as_state(x)))
-
-    def residual(self, z: Floats, x: Floats) -> Floats:
-        return self._equations.residual(z, self.phasors(x))
+        return self._equations.values(self.phasors(self.checked_state(x)))
 
     def jacobian(self, x: Floats) -> Sparse:
-        vm, direction = self._polar(self._as_state(x))
+        vm, direction = self._polar(self.checked_state(x))
         return self._equations.by_state(self._equations.linearise(vm * direction)[1], vm, direction)
 
-    def _linearise(self, z: Floats, x: Floats) -> Rows:
-        A, residual = self._equations.scaled(z, *self._polar(x))
-        return self._rows(A, residual + A @ x)
+    def linearise(self, z: Floats, x: Floats) -> Rows:
+        A, residual = self._equations.scaled(z, self._inverse_sigma, *self._polar(x))
+        return marked_rows(A, residual + A @ x, self._all_present)
 
-    def _reread(self, rows: Rows, old: Floats, new: Floats) -> Rows | None:
+    def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
         magnitudes = self._equations.magnitude
         if self._equations.any_angle or min(z[magnitudes].min(initial=0) for z in (old, new)) < 0:
             return None
         b = rows.b + (new - old) * self._inverse_sigma
         return None if np.isnan(b.sum()) else Rows(rows.A, b, rows.present)
 
-    def _curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
+    def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
+        return self._phasors.rotate(z, angle)
+
+    def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         """|I| bends by 1/|I| across its own direction, which a small current cannot ignore."""
-        rows, equations = self._ammeters, self._equations
+        rows, equations = self.unsigned, self._equations
         if not len(rows):
             return None
         vm, direction = self._polar(x)
@@ -117,12 +118,11 @@ class ACModel(GridModel):
         weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
         return A[rows], weights, rows
 
-    def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
+    def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:
             return None
-        C, residual = self._no_injection.scaled(
-            np.zeros(2 * len(self.zero_injection)), *self._polar(x)
-        )
+        zeros = np.zeros(2 * len(self.zero_injection))
+        C, residual = self._no_injection.scaled(zeros, 1.0, *self._polar(x))
         return C, residual + C @ x
 
     @cached_property
@@ -130,29 +130,39 @@ class ACModel(GridModel):
         meters = Meters("p", self.zero_injection, 1.0) + Meters("q", self.zero_injection, 1.0)
         return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
 
-    def _implausible(self, x: Floats) -> Floats | None:
-        vm = np.abs(x[len(self._free_angles) :])
-        return None if plausible(vm) else vm
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        other = copy.copy(self)
+        other._equations = self._equations.varied(parameters, values)
+        if self.zero_injection:
+            other._no_injection = self._no_injection.varied(parameters, values)
+        return other
 
-    def _lone(self, present: Mask) -> Mask:
-        """The readings whose partner, the other half of their power or phasor, is not there."""
-        return self._always_lone if present.all() else self._find_lone(present)
+    def sensitivity(
+        self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
+    ) -> Sparse:
+        V = self.phasors(x)
+        if z is None:
+            return self._no_injection.sensitivity(parameters, values, V)
+        return self._equations.sensitivity(parameters, values, V, z, self._inverse_sigma)
 
-    @cached_property
-    def _always_lone(self) -> Mask:
-        return self._find_lone(np.ones(self.n_meters, bool))
-
-    def _find_lone(self, present: Mask) -> Mask:
-        places, count = self._places, 2 * len(self.net.closed)
-        place = np.where(places.end < 0, count + places.bus, places.end)
-        lone = np.zeros_like(present)
-        for kind, partner in _PARTNERS.items():
-            if (own := self.meters.of_type(kind) & present).any():
-                partnered = np.zeros(count + self.net.n_buses, bool)
-                partnered[place[self.meters.of_type(partner) & present]] = True
-                lone |= own & ~partnered[place]
-        return lone
-
-    def _initial_state(self, z: Floats, loaded: bool = True) -> Floats:
-        vm, va = start_voltages(self, z, loaded)
+    def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
+        """From the flows and the transformers; failing that, from the transformers alone."""
+        vm, va = start_voltages(self, z, loaded=not attempt)
         return np.r_[va[self._free_angles], vm]
+
+    def implausibility(self, x: Floats) -> str | None:
+        vm = np.abs(x[len(self._free_angles) :])
+        return None if plausible(vm) else self._implausible_voltages(vm)
+
+    def lone_readings(self, present: Mask) -> Ints:
+        if (known := self._lone) is None or not same_values(known[0], present):
+            known = present, lone_readings(self.net, self.meters, self._places, present)
+            self._lone = known
+        return known[1]
+
+    def operable(self, x: Floats) -> Floats | None:
+        """Any flow also fits an angle beyond a quarter turn across its branch, where none runs."""
+        V = self.phasors(x)
+        across = incidence(self.net) @ np.angle(V) - phase_shifts(self.net)
+        # The same voltages can come with a whole turn added to an angle.
+        return None if self.implausibility(x) or (np.cos(across) <= 0).any() else self.state(V)

@@ -1,51 +1,56 @@
 """The DC model: active power, linear in the bus angles."""
 
-from collections.abc import Iterable
+import copy
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact, wrap
-from ssopt.errors import InputError, listing
-from ssopt.grid.angles import angle_equations, unwrapped_angles
-from ssopt.grid.network import Network
+from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact, scale_rows
+from ssopt.errors import InputError, SolverError, listing
+from ssopt.grid.angles import angle_equations, incidence, phase_shifts, unwrapped_angles
+from ssopt.grid.parameters import GridParameters
+from ssopt.models.balanced.grid import GridModel
 from ssopt.models.balanced.start import start_voltages
-from ssopt.models.base import GridModel, Rows
-from ssopt.models.meters import Meters
+from ssopt.models.linear import MatrixModel
+from ssopt.models.rows import Rows
 
 DC_TYPES = ("p", "va")
 
 
-class DCModel(GridModel):
+class DCModel(GridModel, MatrixModel):
     """z = H x + offset + e, for `p` and `va` meters. A flow is (angle difference - shift) / x.
 
     The state is the bus angles in radians, less the reference bus of each island that has no
     angle meter: that bus keeps the case's angle. Magnitudes are taken as 1.
     """
 
+    linear, check_jacobian = True, False
     _watched = (*GridModel._watched, "H")
 
-    def __init__(
-        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
-    ) -> None:
-        super().__init__(net, meters, zero_injection)
+    def _build(self) -> None:
+        net, meters = self.net, self.meters
         meters.forbid(
             ~meters.of_type(*DC_TYPES),
             "the DC model reads only p and va; take meters[meters.of_type('p', 'va')]",
         )
-        reactance = (net.branches["x"] * net.branches["ratio"]).to_numpy()
+        reactance = net.branches[["x", "ratio"]].prod(axis=1).to_numpy()
         if (bad := np.flatnonzero(net.closed & (reactance == 0))).size:
             raise InputError(f"The DC model needs a reactance on branch {listing(bad + 1)}.")
         self._susceptance = 1 / np.where(net.closed, reactance, np.inf)
         self._name_states(va=self._free_angles)
-        self._is_angle = meters.of_type("va")
-        self.H, self.offset = self._reduced(self._places.bus, self._places.end, self._is_angle)
+        self.H, self.offset = self._reduced(self._places.bus, self._places.end, self._angle_meters)
+
+    def _at_buses(self, at: Ints) -> tuple[Ints, Ints, Mask]:
+        return at, np.full(len(at), -1), np.zeros(len(at), bool)
 
     @cached_property
-    def _no_injection(self) -> tuple[Sparse, Floats] | None:
-        at = self.net.positions(self.zero_injection)
-        C, c = self._reduced(at, np.full(len(at), -1), np.zeros(len(at), bool))
-        return (C, -c) if len(at) else None
+    def _no_injection(self) -> tuple[Sparse, Floats]:
+        C, c = self._reduced(*self._at_buses(self.net.positions(self.zero_injection)))
+        return C, -c
 
     def _reduced(self, bus: Ints, end: Ints, is_angle: Mask) -> tuple[Sparse, Floats]:
         H, c = angle_equations(self.net, self._susceptance, bus, end, is_angle)
@@ -62,29 +67,79 @@ class DCModel(GridModel):
     def state(self, V: Complexes) -> Floats:
         return unwrapped_angles(self.net, self._as_phasors(V))[self._free_angles]
 
-    def _polar_voltages(self, x: Floats) -> tuple[Floats, Floats]:
-        return np.ones(self.net.n_buses), super()._polar_voltages(x)[1]
-
     def measure(self, x: Floats) -> Floats:
-        return self.H @ self._as_state(x) + self.offset
-
-    def residual(self, z: Floats, x: Floats) -> Floats:
-        residual = z - self.measure(x)
-        return np.where(self._is_angle, wrap(residual), residual)
+        return self.H @ self.checked_state(x) + self.offset
 
     def jacobian(self, x: Floats) -> Sparse:
         return self.H
 
-    def _linearise(self, z: Floats, x: Floats) -> Rows:
+    def linearise(self, z: Floats, x: Floats) -> Rows:
         if len(self._synchronised):
-            z = np.where(self._is_angle, self.measure(x) + self.residual(z, x), z)
-        return super()._linearise(z - self.offset, x)
+            z = np.where(self._angle_meters, self.measure(x) + self.residual(z, x), z)
+        return self._linear_rows(z - self.offset)
 
-    def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
-        return self._no_injection
+    def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
+        return self._phasors.rotate(z, angle)
 
-    def _initial_state(self, z: Floats) -> Floats:
+    def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
+        return self._no_injection if self.zero_injection else None
+
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        """Each change of susceptance adds a flow, which the meters around it read."""
+        plan = next((plan for key, plan in parameters.plans if key is self._susceptance), None)
+        if plan is None:
+            parameters.plans.append((self._susceptance, plan := self._plan(parameters)))
+        read, injected, across, idle_angle, clock = plan
+        table, other = parameters.columns(values), copy.copy(self)
+        change = 1 / (table["x"] * table["ratio"]) - self._susceptance[parameters.branches]
+        flow, idle_flow = scale_rows(across, change), change * idle_angle
+        turn = np.append(values[len(parameters.slots) :], 0.0)[clock]
+        other.H, other.offset = compact(self.H + read @ flow), self.offset + read @ idle_flow + turn
+        other._forget("_scaled_H")
+        if self.zero_injection:
+            (C, d), at = self._no_injection, injected[self.net.positions(self.zero_injection)]
+            other._no_injection = compact(C + at @ flow), d - at @ idle_flow
+        return other
+
+    def _plan(self, parameters: GridParameters) -> tuple[Sparse, Sparse, Sparse, Floats, Ints]:
+        """What meters and buses take of each branch's flow, its angle, and each meter's clock."""
+        net, places, branches = self.net, self._places, parameters.branches
+        A, own = incidence(net)[branches], sp.eye_array(len(net.closed), format="csr")[branches]
+        every = sp.hstack([A, own, -own]).T.tocsr()
+        read = every[np.where(places.end < 0, places.bus, net.n_buses + places.end)]
+        idle_angle = A @ self._angles(np.zeros(self.n_states)) - phase_shifts(net)[branches]
+        clock = pd.Index(parameters.clocks).get_indexer(
+            np.where(self._angle_meters, places.bus, -1)
+        )
+        read = scale_rows(read, 1.0 - self._angle_meters)
+        return read, A.T.tocsr(), A[:, self._free_angles], idle_angle, clock
+
+    def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         # Only angle meters need a start: it tells which turn each of their readings is on.
-        if not len(self._synchronised):
-            return self.flat_state()
+        if attempt or not len(self._synchronised):
+            return None
         return start_voltages(self, z)[1][self._free_angles]
+
+    def operating_point(self, scale: Any = 1.0, near: Floats | None = None) -> Floats:
+        net, n = self.net, self.net.n_buses
+        generation = np.bincount(net.running_generators["at"], net.running_generators["pg"], n)
+        power = scale * (generation - net.live_buses["pd"].to_numpy())
+        B, c = angle_equations(net, self._susceptance, *self._at_buses(np.arange(n)))
+        free, angles = np.delete(np.arange(n), net.references), net.case_angles.copy()
+        angles[free] = 0
+        angles[free] = spsolve(B[free][:, free].tocsc(), (power - c - B @ angles)[free])
+        if not np.isfinite(angles).all():
+            raise SolverError(f"The DC power flow of {net.name} is singular.")
+        return angles[self._free_angles]
+
+    def report(self, x: Floats) -> dict[str, Floats]:
+        columns = super().report(x)
+        return columns | {"vm": np.where(np.isnan(columns["vm"]), np.nan, 1.0)}
+
+    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+        net, n = self.net, self.net.n_buses
+        ends = np.r_[np.full(n, -1), np.arange(2 * len(net.closed))]
+        buses = np.concatenate([np.arange(n), *net.end_positions])
+        H, c = angle_equations(net, self._susceptance, buses, ends, np.zeros(len(ends), bool))
+        p = H @ self._angles(x) + c
+        return p, np.full(len(p), np.nan)

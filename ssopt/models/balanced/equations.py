@@ -4,7 +4,11 @@ Every meter looks at one phasor F = L V: a voltage, or a current through a row o
 It reads F's real part, imaginary part, magnitude or angle, or the power V conj(F) at its bus.
 """
 
+import copy
+from typing import Self, cast
+
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import (
@@ -15,27 +19,41 @@ from ssopt.arrays import (
     Sparse,
     compact,
     entry_rows,
+    sums,
     with_values,
     wrap,
 )
 from ssopt.grid.network import Network
+from ssopt.grid.parameters import GridParameters
+from ssopt.linalg.patterns import unit_rows
 from ssopt.models.balanced.phasors import pairs
 from ssopt.models.balanced.placing import Places
-from ssopt.models.meters import VOLTAGE_TYPES, Meters
+from ssopt.models.meters import POWER_TYPES, VOLTAGE_TYPES, Meters
 
 _NO_CURRENT = 1e-9
 
 
 class Equations:
-    """The meters' equations. Polar pairs of the `paired` types are read in rectangular form."""
+    """The meters' equations. Polar pairs of the `paired` types are read in rectangular form.
+
+    Unless they are `timed`, no clock turns their phasors.
+    """
 
     def __init__(
-        self, net: Network, meters: Meters, places: Places, paired: tuple[tuple[str, str], ...]
+        self,
+        net: Network,
+        meters: Meters,
+        places: Places,
+        paired: tuple[tuple[str, str], ...],
+        timed: bool,
     ) -> None:
         Y, n = net.admittance, net.n_buses
         every = sp.vstack([sp.eye_array(n, format="csr"), Y.bus, Y.from_end, Y.to_end]).tocsr()
         at_bus = np.where(meters.of_type(*VOLTAGE_TYPES), 0, n) + places.bus
-        self.L = compact(every[np.where(places.end < 0, at_bus, 2 * n + places.end)])
+        self._sources = np.where(places.end < 0, at_bus, 2 * n + places.end)
+        self.L = compact(every[self._sources])
+        self._unturned, self._turn = self.L.data, np.ones(len(meters), complex)
+        self._timed_at = np.where(meters.of_type(*POWER_TYPES) | (not timed), -1, places.bus)
         self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
         self.sigma = meters.sigma
 
@@ -73,11 +91,6 @@ class Equations:
         if self.any_angle:
             values[self.angle] = np.angle(F[self.angle])
         return values
-
-    def residual(self, z: Floats, V: Complexes) -> Floats:
-        residual = z - self.values(V)
-        residual[self.angle] = wrap(residual[self.angle])
-        return residual
 
     def linearise(
         self, V: Complexes, z: Floats | None = None, scale: Floats | float = 1.0
@@ -120,6 +133,84 @@ class Equations:
         factor[across] = -1j * direction / np.hypot(size, self.sigma[along])
         residual[along] = size - (factor[along] * F[along]).real
         residual[across] = -(factor[across] * F[across]).real
+
+    def with_sigma(self, sigma: Floats) -> Self:
+        other = copy.copy(self)
+        other.sigma = sigma
+        return other
+
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        """These equations with other branch parameters, and with their phasors turned by clocks."""
+        reach, other = self._reach(parameters), copy.copy(self)
+        if len(reach.entries):
+            other._unturned = self._unturned.copy()
+            changes = parameters.port_changes(values).take(reach.ports)
+            np.add.at(other._unturned, reach.entries, changes)
+        if len(reach.timed):
+            other._turn = self._turn.copy()
+            other._turn[reach.timed] *= np.exp(1j * values[reach.clocks])
+        other.L = with_values(self.L, other._unturned * other._turn.take(self.rows))
+        return other
+
+    def sensitivity(
+        self,
+        parameters: GridParameters,
+        values: Floats,
+        V: Complexes,
+        z: Floats | None = None,
+        scale: Floats | float = 1.0,
+    ) -> Sparse:
+        """The derivative of the readings by those parameters, in the rows of `linearise`."""
+        reach, F = self._reach(parameters), self.L @ V
+        factor = self._factors(V, F)
+        if z is not None and len(self.radial):
+            self._make_rectangular(z, F, factor, np.zeros(len(F)))
+        dY = parameters.port_derivatives(values).take(reach.derivatives)
+        dF = np.concatenate([dY * V[reach.buses] * self._turn[reach.fed], 1j * F[reach.timed]])
+        changes = ((factor * scale)[reach.rows] * dF).real
+        return with_values(reach.pattern, sums(reach.cells, changes, reach.pattern.nnz))
+
+    def _reach(self, parameters: GridParameters) -> "_Reach":
+        for rows, reach in parameters.plans:
+            if rows is self.rows:
+                return cast(_Reach, reach)
+        parameters.plans.append((self.rows, reach := _Reach(self, parameters)))
+        return reach
+
+
+class _Reach:
+    """Where the parameters come into the equations.
+
+    Each branch admittance `ports[k]` is a part of L's entry `entries[k]`. The phasor of meter
+    `fed[k]` has the derivative `derivatives[k]` of an admittance, times the voltage at `buses[k]`.
+    The meters `timed` are turned by the values `clocks`.
+    """
+
+    def __init__(self, equations: Equations, parameters: GridParameters) -> None:
+        net, L, branches = parameters.net, equations.L, parameters.branches
+        n, m, (f, t) = net.n_buses, L.shape[0], (end[branches] for end in net.end_positions)
+        near, far = np.column_stack([f, f, t, t]).ravel(), np.column_stack([f, t, f, t]).ravel()
+        ends = (branches[:, None] + len(net.closed) * np.array([0, 0, 1, 1])).ravel()
+        readers = unit_rows(equations._sources, 2 * n + 2 * len(net.closed)).T.tocsr()
+        read = (readers[n + near] + readers[2 * n + ends]).tocoo()
+        self.ports, meters = read.row, read.col.astype(np.intp)
+        keys = equations.rows * n + equations.columns
+        self.entries = keys.searchsorted(meters * n + far[self.ports])
+
+        shared = unit_rows(self.ports // 4, len(branches))
+        pairs = (shared @ unit_rows(parameters.slots, len(branches)).T).tocoo()
+        port, self.fed = self.ports[pairs.row], meters[pairs.row]
+        self.derivatives, self.buses = 4 * pairs.col + port % 4, far[port]
+        clock = pd.Index(parameters.clocks).get_indexer(equations._timed_at)
+        self.timed = np.flatnonzero(clock >= 0)
+        self.clocks = len(parameters.slots) + clock[self.timed]
+
+        self.rows, count = np.r_[self.fed, self.timed], len(parameters.nominal)
+        cells = self.rows * count + np.r_[pairs.col, self.clocks]
+        keys, self.cells = np.unique(cells, return_inverse=True)
+        self.pattern = compact(
+            sp.csr_array((np.ones(len(keys)), np.divmod(keys, count)), (m, count))
+        )
 
 
 def _selection(mask: Mask) -> Ints | slice:

@@ -38,10 +38,13 @@ class Phasors:
         self.angles = np.flatnonzero(meters.of_type(*ANGLE_TYPES))
         self.rows = np.r_[self.re, self.angles]
         self.is_voltage = meters.of_type(*VOLTAGE_TYPES)[self.rows]
-        self.any_voltage = bool(self.is_voltage.any())
         self._noise = np.r_[np.maximum(self.sigma[self.re], self.sigma[self.im]),
                             self.sigma[self.angles]]  # fmt: skip
-        self.loudest = 1.5 / self._noise[self.is_voltage] if self.any_voltage else np.inf
+        # A current's angle moves with the load, so voltages are the better witnesses. None is far
+        # above its nominal, and a gross error must not outvote the rest.
+        voltages = self.is_voltage.any()
+        self._witnesses = self.is_voltage if voltages else slice(None)
+        self._loudest = 1.5 / self._noise[self.is_voltage] if voltages else np.inf
 
     def signals(self, z: Floats) -> Complexes:
         """Each phasor over its noise: the angle is the reading's, the size that angle's 1/sigma."""
@@ -49,6 +52,12 @@ class Phasors:
         if len(self.angles):
             values = np.concatenate([values, np.exp(1j * z[self.angles])])
         return values / self._noise
+
+    def witnesses(self, z: Floats) -> tuple[Floats, Floats]:
+        """Their angles, NaN if missing, and the inverse variances of those."""
+        signals = self.signals(z)[self._witnesses]
+        weights = np.minimum(np.fmax(np.abs(signals), 0), self._loudest) ** 2
+        return np.where(weights > 0, np.angle(signals), np.nan), weights
 
     def rotate(self, z: Floats, angle: float) -> Floats:
         """The readings had every phasor been turned. Half a phasor cannot be, and goes missing."""

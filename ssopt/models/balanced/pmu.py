@@ -1,7 +1,8 @@
 """The linear model of phasor readings."""
 
-from collections.abc import Iterable
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from ssopt.arrays import Complexes, Floats, Sparse
 from ssopt.changes import snapshot, unchanged
 from ssopt.errors import InputError, either
 from ssopt.grid.network import Network
+from ssopt.grid.parameters import GridParameters
 from ssopt.models.balanced.equations import Equations, RealLayout
+from ssopt.models.balanced.grid import GridModel, plausible
 from ssopt.models.balanced.phasors import RECTANGULAR_TYPES, pairs
-from ssopt.models.balanced.placing import place
-from ssopt.models.base import GridModel, Rows, plausible
+from ssopt.models.balanced.placing import Places, place
+from ssopt.models.linear import MatrixModel, linear_start
 from ssopt.models.meters import POWER_TYPES, Meters
+from ssopt.models.rows import Rows, marked_rows
 
 _POLAR = (("vm", "va"), ("im", "ia"))
 
@@ -24,7 +28,25 @@ def all_phasors(net: Network, meters: Meters) -> bool:
     return rectangular + 2 * len(pairs(meters, place(net, meters), *_POLAR)[0]) == len(meters)
 
 
-class PMUModel(GridModel):
+class _RectangularEquations(Equations):
+    """Meters' equations as functions of the rectangular state."""
+
+    def __init__(self, net: Network, meters: Meters, places: Places, timed: bool = True) -> None:
+        super().__init__(net, meters, places, _POLAR, timed)
+        own = np.arange(net.n_buses)
+        self.layout = RealLayout(self.L, own, own + net.n_buses)
+
+    def matrix(self, pruned: bool = False) -> Sparse:
+        """H. A zero in it may be `pruned`, unless a change of parameters can fill it."""
+        part = self.part.copy()
+        part[self.tangential] = -1j
+        H = self.layout.matrix((part[self.rows] * self.L.data).conj())
+        if pruned:
+            (H := H.copy()).eliminate_zeros()
+        return H
+
+
+class PMUModel(GridModel, MatrixModel):
     """z = H x + e. The state is every bus voltage's real part, then every imaginary part.
 
     A magnitude and an angle at one place are read as a rectangular pair with its 2x2 error
@@ -32,38 +54,27 @@ class PMUModel(GridModel):
     True or a list of buses where the injected current is exactly zero.
     """
 
+    linear, check_jacobian, expects_gross_errors = True, False, True
     _watched = (*GridModel._watched, "H")
 
-    def __init__(
-        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
-    ) -> None:
-        super().__init__(net, meters, zero_injection)
-        self._equations = equations = Equations(net, meters, self._places, _POLAR)
+    def _build(self) -> None:
+        net, meters = self.net, self.meters
+        self._equations = equations = _RectangularEquations(net, meters, self._places)
         lone = ~meters.of_type(*RECTANGULAR_TYPES, *POWER_TYPES)
         lone[equations.radial] = lone[equations.tangential] = False
         other = either("ACModel", "--model ac")
         meters.forbid(meters.of_type(*POWER_TYPES), f"power is not a phasor, so use {other}")
         meters.forbid(lone, f"a phasor needs both magnitude and angle; add one, or use {other}")
-        own = np.arange(net.n_buses)
-        self._name_states(v_re=own, v_im=own)
-        self._layout = RealLayout(equations.L, own, own + net.n_buses)
-        self._polar = bool(len(equations.radial))
-        part = equations.part.copy()
-        part[equations.tangential] = -1j
-        self.H = self._layout.matrix((part[equations.rows] * equations.L.data).conj()).copy()
-        self.H.eliminate_zeros()
-        self._own_H = snapshot(self.H if self._polar else None)
+        self._name_states(v_re=np.arange(net.n_buses), v_im=np.arange(net.n_buses))
+        self._polar, self.H = bool(len(equations.radial)), equations.matrix(pruned=True)
+        self._own_H, self._edited = snapshot(self.H), False
 
     def _renew(self) -> None:
-        if self._polar and not unchanged(self.H, self._own_H, True):
+        self._edited = not unchanged(self.H, self._own_H, True)
+        if self._polar and self._edited:
             raise InputError("H cannot be changed on a model with polar readings.")
         super()._renew()
-        self._equations.sigma = self.meters.sigma
-
-    def _implausible(self, x: Floats) -> Floats | None:
-        both, n = x * x, len(x) // 2
-        squares = both[:n] + both[n:]
-        return None if plausible(squares, 2) else np.sqrt(squares)
+        self._equations = self._equations.with_sigma(self.meters.sigma)
 
     def phasors(self, x: Floats) -> Complexes:
         return x[: self.net.n_buses] + 1j * x[self.net.n_buses :]
@@ -73,36 +84,73 @@ class PMUModel(GridModel):
         return np.concatenate([V.real, V.imag])
 
     def measure(self, x: Floats) -> Floats:
-        x = self._as_state(x)
+        x = self.checked_state(x)
         return self._equations.values(self.phasors(x)) if self._polar else self.H @ x
-
-    def residual(self, z: Floats, x: Floats) -> Floats:
-        return self._equations.residual(z, self.phasors(x)) if self._polar else z - self.H @ x
 
     def jacobian(self, x: Floats) -> Sparse:
         if not self._polar:
             return self.H
-        return self._layout.matrix(self._equations.linearise(self.phasors(x))[1].conj())
+        return self._equations.layout.matrix(self._equations.linearise(self.phasors(x))[1].conj())
 
-    def _linearise(self, z: Floats, x: Floats) -> Rows:
+    def linearise(self, z: Floats, x: Floats) -> Rows:
         if not self._polar:
-            return super()._linearise(z, x)
+            return self._linear_rows(z)
         equations = self._equations
         b, D = equations.linearise(np.zeros(self.net.n_buses, complex), z, self._inverse_sigma)
         halved = np.isnan(b[equations.radial] + b[equations.tangential])
         b[equations.radial[halved]] = b[equations.tangential[halved]] = np.nan
-        return self._rows(self._layout.matrix(D.conj()), b)
+        return marked_rows(equations.layout.matrix(D.conj()), b, self._all_present)
 
-    def _equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
-        return self._no_injection
+    def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
+        if not self.zero_injection:
+            return None
+        return (C := self._no_injection[1]), np.zeros(C.shape[0])
 
     @cached_property
-    def _no_injection(self) -> tuple[Sparse, Floats] | None:
-        buses = self.zero_injection
-        if not buses:
-            return None
-        meters = Meters("i_re", buses, 1.0) + Meters("i_im", buses, 1.0)
-        return PMUModel(self.net, meters).H, np.zeros(len(meters))
+    def _no_injection(self) -> tuple[_RectangularEquations, Sparse]:
+        meters = Meters("i_re", self.zero_injection, 1.0) + Meters("i_im", self.zero_injection, 1.0)
+        equations = _RectangularEquations(self.net, meters, place(self.net, meters), timed=False)
+        return equations, equations.matrix(pruned=True)
 
-    def _rotate(self, x: Floats, angle: float) -> Floats:
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        if self._edited:
+            raise InputError("This model's H was changed, so it no longer follows its branches.")
+        other = copy.copy(self)
+        other._equations = self._equations.varied(parameters, values)
+        other.H = other._equations.matrix()
+        other._own_H = other.H, None
+        other._forget("_scaled_H")
+        if self.zero_injection:
+            idle = self._no_injection[0].varied(parameters, values)
+            other._no_injection = idle, idle.matrix()
+        return other
+
+    def sensitivity(
+        self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
+    ) -> Sparse:
+        V = self.phasors(x)
+        if z is None:
+            return self._no_injection[0].sensitivity(parameters, values, V)
+        return self._equations.sensitivity(parameters, values, V, z, self._inverse_sigma)
+
+    def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
+        """A subclass with other equations starts from the answer to these."""
+        if self.linear or attempt:
+            return None
+        x = self.flat_state()
+        return linear_start(PMUModel.linearise(self, z, x), self.equalities(x), x)
+
+    def implausibility(self, x: Floats) -> str | None:
+        both, n = x * x, len(x) // 2
+        squares = both[:n] + both[n:]
+        return None if plausible(squares, 2) else self._implausible_voltages(np.sqrt(squares))
+
+    def rotated(self, x: Floats, angle: float) -> Floats:
         return self.state(self.phasors(x) * np.exp(1j * angle))
+
+    def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
+        return self._phasors.rotate(z, angle)
+
+    def _spare_meters(self) -> Meters:
+        buses = self.net.bus_numbers[~self.net.auxiliary]
+        return Meters("v_re", buses, 0.005) + Meters("v_im", buses, 0.005)

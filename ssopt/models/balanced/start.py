@@ -8,7 +8,7 @@ from ssopt.arrays import Complexes, Floats, Ints, scale_rows, sums, wrap
 from ssopt.grid.angles import angle_equations, incidence, no_load_angles, phase_shifts, stiffness
 from ssopt.grid.network import Network
 from ssopt.linalg.augmented import reciprocal
-from ssopt.models.base import GridModel
+from ssopt.models.balanced.grid import GridModel
 
 # The spread of the drop along a branch that no power reading speaks of, and of a magnitude.
 _BRANCH_SPREAD, _LEVEL_SPREAD = 0.3, 0.05
@@ -122,7 +122,7 @@ def _laplacian(
 def _turns(model: GridModel, z: Floats, V: Complexes) -> Floats:
     """How far each island's phasor readings lead those at these voltages."""
     net, phasors = model.net, model._phasors
-    expected = model.measure(model.state(V))
+    expected = model.fitted(model.state(V))
     lead = np.nan_to_num(phasors.signals(z) * phasors.signals(expected).conj())
     # A rough state gives rougher currents, so they count only where there is no voltage.
     votes = np.exp(1j * np.angle(lead)) * (lead != 0) * np.where(phasors.is_voltage, 1, 1e-6)

@@ -1,0 +1,80 @@
+"""How the state gets from one frame to the next."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows, with_values
+from ssopt.dynamics.noise import Noise
+from ssopt.linalg.patterns import Stacker
+
+
+class Link:
+    """A (None for the identity) and the noise. `matrix` times two states gives w in sigmas.
+
+    Frames that move alike share one link, by which caches and solvers know that nothing changed.
+    """
+
+    def __init__(self, A: Sparse | None, noise: Noise, stack: Stacker) -> None:
+        W, n = noise.W, len(noise.exact)
+        moved = W if A is None else scale_rows(A, W.data) if noise.is_diagonal else compact(W @ A)
+        self.A, self.noise = A, noise
+        self.matrix = stack(
+            "link", [with_values(moved, -moved.data), W], [0, n], 2 * n, beside=True
+        )
+
+    @cached_property
+    def dense(self) -> Floats:
+        return np.asarray(self.matrix.toarray())
+
+    @cached_property
+    def exact(self) -> Sparse:
+        """The rows that have no noise."""
+        return compact(self.matrix[self.noise.exact])
+
+    @cached_property
+    def still(self) -> Mask:
+        """The states that A leaves as they are."""
+        return np.ones(len(self.noise.exact), bool) if self.A is None else identity_rows(self.A)
+
+    @cached_property
+    def constant(self) -> Mask:
+        """Those of them that have no noise either."""
+        return self.still & self.noise.fixed
+
+
+def identity_rows(A: Sparse) -> Mask:
+    return (A.diagonal() == 1) & (with_values(A, np.abs(A.data)) @ np.ones(A.shape[1]) == 1)
+
+
+class Transition(NamedTuple):
+    """x = A x_before + u + w, where w has `scale` times the link's variance.
+
+    If the dynamics are not linear, this holds near one state, and `again` gives it near another.
+    """
+
+    link: Link
+    u: Floats | None
+    scale: float
+    again: "Callable[[Floats], Transition] | None" = None
+
+    def at(self, x: Floats) -> "Transition":
+        return self if self.again is None else self.again(x)
+
+    def predict(self, x: Floats) -> Floats:
+        link, u = self.at(x)[:2]
+        moved = x if link.A is None else link.A @ x
+        return moved if u is None else moved + u
+
+    @property
+    def offset(self) -> Floats:
+        """What the link's rows come to when w is zero."""
+        noise = self.link.noise
+        return np.zeros(len(noise.exact)) if self.u is None else noise.W @ self.u
+
+    def surprise(self, change: Floats) -> Floats:
+        """A difference from the prediction, in sigmas of the process."""
+        noise = self.link.noise
+        return noise.weights * (noise.W @ change) / self.scale**0.5

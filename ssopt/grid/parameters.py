@@ -1,0 +1,61 @@
+"""Branch parameters and PMU clock errors, as values that can be changed quickly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssopt.arrays import Complexes, Floats, Ints
+from ssopt.grid.admittance import two_ports
+from ssopt.grid.network import Network
+
+BRANCH_PARAMETERS = ("r", "x", "b", "ratio")
+_STEP = 1e-5
+
+
+class GridParameters:
+    """The values are each branch parameter's, and then each clock's error in radians.
+
+    branches  the rows of the branch table that change
+    slots     for each branch parameter, its place among those
+    clocks    each clock's bus, as a position
+    plans     where a model may keep what it has worked out for these parameters
+    """
+
+    def __init__(self, net: Network, rows: Ints, fields: Sequence[str], clocks: Ints) -> None:
+        self.net, self.fields, self.clocks = net, np.array(fields, str), clocks
+        self.branches, self.slots = np.unique(rows, return_inverse=True)
+        table = net.branches.iloc[self.branches].select_dtypes(float)
+        self._names, self._table = list(table), table.to_numpy().T
+        self._cells = np.array([self._names.index(field) for field in fields], int)
+        self.nominal = np.r_[self._table[self._cells, self.slots], np.zeros(len(clocks))]
+        self._ports = np.column_stack(two_ports(self.columns(self.nominal)))
+        impedance = np.hypot(table["r"], table["x"]).to_numpy()[self.slots]
+        on_impedance = np.isin(self.fields, ("r", "x"))
+        self.scale = np.r_[np.where(on_impedance, impedance, 1.0), np.ones(len(clocks))]
+        self.plans: list[tuple[object, Any]] = []
+
+    def columns(self, values: Floats) -> dict[str, Floats]:
+        """The table of the branches that change."""
+        table = self._table.copy()
+        table[self._cells, self.slots] = values[: len(self.slots)]
+        return dict(zip(self._names, table, strict=True))
+
+    def network(self, values: Floats) -> Network:
+        branches = self.net.branches
+        for name, column in self.columns(values).items():
+            branches.iloc[self.branches, branches.columns.get_loc(name)] = column
+        return self.net.replace(branches=branches)
+
+    def port_changes(self, values: Floats) -> Complexes:
+        """For each branch, how far its four admittances are from the network's."""
+        return np.column_stack(two_ports(self.columns(values))) - self._ports
+
+    def port_derivatives(self, values: Floats) -> Complexes:
+        """For each branch parameter, the derivatives of its branch's four admittances."""
+        count = len(self.slots)
+        h, both = _STEP * self.scale[:count], np.arange(2 * count)
+        table = np.array([*self.columns(values).values()])[:, self.slots[both % count]]
+        table[self._cells[both % count], both] += np.concatenate([h, -h])
+        ports = np.column_stack(two_ports(dict(zip(self._names, table, strict=True))))
+        return (ports[:count] - ports[count:]) / (2 * h[:, None])

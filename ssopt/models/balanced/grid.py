@@ -1,0 +1,237 @@
+"""What the models of a balanced network share: one phasor a bus, and the tables of those."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_vector, compact, wrap
+from ssopt.errors import InputError, listing
+from ssopt.grid.angles import no_load_angles
+from ssopt.grid.network import Network
+from ssopt.grid.power_flow import solve_voltages
+from ssopt.linalg.augmented import reciprocal
+from ssopt.models.balanced.mistakes import common_mistakes
+from ssopt.models.balanced.phasors import Phasors
+from ssopt.models.balanced.placing import place
+from ssopt.models.base import Model
+from ssopt.models.hooks import Mistake, RoughFit
+from ssopt.models.meters import ANGLE_TYPES, Meters, branch_ends, branch_meters
+
+# A grid outside these voltages, in per unit, is in no steady state.
+PLAUSIBLE = 0.5, 1.5
+
+
+def plausible(vm: Floats, power: int = 1) -> bool:
+    """Whether all these voltages, or their squares, are in that range. It runs in every frame."""
+    return bool(PLAUSIBLE[0] ** power < vm[vm.argmin()] and vm[vm.argmax()] < PLAUSIBLE[1] ** power)
+
+
+class GridModel(Model):
+    """A model whose state is a network's voltages.
+
+    `state_types` and `state_buses` say what each state is, and at which bus.
+    """
+
+    net: Network
+    meters: Meters
+    state_types: np.ndarray
+    state_positions: Ints
+    per_unit = True
+    _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
+
+    def __init__(
+        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
+    ) -> None:
+        self._places = place(net, meters)
+        self.net, self.meters, self.sigma = net, meters, meters.sigma
+        self._taken_sigma, self._angle_meters = meters.sigma, meters.of_type(*ANGLE_TYPES)
+        self._set_zero_injection(zero_injection)
+        self._build()
+
+    def _build(self) -> None:
+        """Work out the states and the equations from the network and the meters."""
+        raise NotImplementedError
+
+    def with_network(self, net: Network) -> Self:
+        other = copy.copy(self)
+        vars(other)["net"] = net
+        other._forget("_no_injection", "_scaled_H", "_seen")
+        other._build()
+        other.refresh()
+        return other
+
+    def _renew(self) -> None:
+        if self.meters.sigma is not self._taken_sigma:
+            self.sigma = as_vector(self.meters.sigma, len(self.meters), "the meters' sigma")
+        super()._renew()
+        if not isinstance(self.zero_injection, list) or self.zero_injection != self._idle:
+            self._set_zero_injection(self.zero_injection)
+        if self.sigma is not self.meters.sigma:
+            vars(self)["meters"] = self.meters.with_sigma(self.sigma)
+            self._forget("_phasors")
+        self._taken_sigma = self.meters.sigma
+
+    @property
+    def _meter_sigma(self) -> Floats:
+        return self.meters.sigma
+
+    def _set_zero_injection(self, buses: bool | Iterable[int]) -> None:
+        at = zero_injection_positions(self.net, buses)
+        self.zero_injection: list[int] = self.net.bus_numbers[at].tolist()
+        self._idle = list(self.zero_injection)
+        self._forget("_no_injection")
+
+    def _name_states(self, **positions: Ints) -> None:
+        self.state_positions = np.concatenate(list(positions.values()))
+        self.state_types = np.repeat(list(positions), [len(at) for at in positions.values()])
+        self.state_buses = self.net.bus_numbers[self.state_positions]
+        self.n_states = len(self.state_buses)
+
+    def residual(self, z: Floats, x: Floats) -> Floats:
+        residual = z - self.fitted(x)
+        residual[..., self._angle_meters] = wrap(residual[..., self._angle_meters])
+        return residual
+
+    # States
+
+    def _as_phasors(self, V: Any) -> Complexes:
+        if np.shape(V) != (self.net.n_buses,):
+            raise InputError(
+                f"V must be {self.net.n_buses} complex voltages, not shape {np.shape(V)}. From a "
+                "table, that is vm * exp(1j * radians(va))."
+            )
+        return np.asarray(V, dtype=complex)
+
+    def flat_state(self) -> Floats:
+        return self.state(np.exp(1j * self.net.case_angles[self.net.references][self.net.island]))
+
+    def generic_state(self, spread: float = 1e-3) -> Floats:
+        if type(self).flat_state is not GridModel.flat_state:
+            return super().generic_state(spread)
+        # At a flat state no current flows, and a current's magnitude has no derivative.
+        angles = self.net.case_angles[self.net.references][self.net.island]
+        ripple = spread * np.random.default_rng(0).standard_normal((2, self.net.n_buses))
+        ripple[1, self.net.references] = 0
+        return self.state(np.exp(ripple[0] + 1j * (angles + no_load_angles(self.net) + ripple[1])))
+
+    def given_state(self, value: Any, name: str) -> Floats:
+        """A state may also be a table of voltages, such as `power_flow` gives."""
+        if not isinstance(value, pd.DataFrame):
+            return super().given_state(value, name)
+        if not {"vm", "va"} <= set(value.columns):
+            raise InputError(f"{name}, as a table, needs the columns vm and va.")
+        net, own = self.net, value[["vm", "va"]].reindex(self.net.bus_numbers)
+        V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
+        if (lost := np.isnan(V) & ~net.auxiliary).any():
+            raise InputError(f"{name} has no voltage for bus {net.bus_numbers[lost][0]}.")
+        return self.state(net.admittance.completed(V, net.auxiliary))
+
+    def operating_point(self, scale: Any = 1.0, near: Floats | None = None) -> Floats:
+        start = None if near is None else self.phasors(near)
+        return self.state(solve_voltages(self.net, scale, start))
+
+    def _implausible_voltages(self, vm: Floats) -> str | None:
+        """Only a voltage that is determined and reported counts."""
+        vm = np.where(np.isnan(vm) | self.net.auxiliary, 1, vm)
+        if plausible(vm):
+            return None
+        buses, worst = self.net.bus_numbers, np.abs(vm - 1).argmax()
+        off = buses[(vm <= PLAUSIBLE[0]) | (vm >= PLAUSIBLE[1])]
+        also = f", and far from 1 at bus {listing(off[off != buses[worst]], 5)}" * (len(off) > 1)
+        return (
+            f"The voltage is {vm[worst]:.3g} p.u. at bus {buses[worst]}{also}. Look for a wild "
+            "reading, wrong units, or too few voltage meters."
+        )
+
+    @cached_property
+    def _synchronised(self) -> Ints:
+        """The islands whose angle some meter reads."""
+        reads = self.meters.of_type("va", "ia", "v_re", "v_im", "i_re", "i_im")
+        return np.unique(self.net.island[self._places.bus[reads]])
+
+    @cached_property
+    def _free_angles(self) -> Ints:
+        """All buses but the references of the islands whose angle no meter reads."""
+        fixed = np.delete(self.net.references, self._synchronised)
+        return np.delete(np.arange(self.net.n_buses), fixed)
+
+    # Rotation
+
+    @cached_property
+    def _phasors(self) -> Phasors:
+        return Phasors(self.meters, self._places)
+
+    def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
+        return self._phasors.witnesses(z) if len(self._synchronised) else None
+
+    def rotated(self, x: Floats, angle: float) -> Floats:
+        turning = np.isin(self.net.island[self.state_positions], self._synchronised)
+        return x + angle * (turning & (self.state_types == "va"))
+
+    # Diagnostics
+
+    def mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
+        return common_mistakes(self, self._places, z, fit)
+
+    def spare_meters(self, x: Floats) -> tuple[Meters, Sparse]:
+        spare = self._spare_meters()
+        # A subclass's own equations know nothing of further meters.
+        stock = next(kind for kind in type(self).__mro__ if "_build" in vars(kind))
+        return spare, stock(self.net, self.meters + spare).jacobian(x)[self.n_meters :]
+
+    def _spare_meters(self) -> Meters:
+        """An angle meter is offered only where it changes no reference."""
+        net, real, ends = self.net, ~self.net.auxiliary, branch_ends(self.net)
+        half = np.arange(len(ends)) < len(ends) // 2
+        ends = ends[real[ends["near"]] & (half | ~real[ends["far"]])]
+        meters = branch_meters(ends, "p", 0.008)
+        if "vm" in self.state_types:
+            meters += branch_meters(ends, "q", 0.008) + Meters("vm", net.bus_numbers[real], 0.004)
+        return meters + Meters("va", net.bus_numbers[net.references[self._synchronised]], 0.005)
+
+    # Results
+
+    @property
+    def report_index(self) -> pd.Index:
+        return self.net.reported_buses.index
+
+    def report(self, x: Floats) -> dict[str, Floats]:
+        """An unknown (NaN) angle leaves a known magnitude alone. An isolated bus gets NaN."""
+        lost = np.isnan(x) & (self.state_types == "va")
+        V = np.append(self.phasors(np.where(lost, 0.0, x)), np.nan)
+        va, shown = np.degrees(np.angle(V)), self.net.reported_buses.to_numpy()
+        va[self.state_positions[lost]] = np.nan
+        return {"vm": np.abs(V)[shown], "va": va[shown]}
+
+    def report_jacobian(self, x: Floats) -> Sparse:
+        n, at, V = self.net.n_buses + 1, self.state_positions, self.phasors(x)
+        vm, direction = np.abs(V)[at], np.exp(-1j * np.angle(V))[at]
+        # dV along the phasor (real part) and across it (imaginary part), for a unit of each state.
+        kinds = [self.state_types == kind for kind in ("v_re", "v_im", "vm", "va")]
+        moves = np.select(kinds, [direction, 1j * direction, 1 + 0 * direction, 1j * vm])
+        states, shown = np.arange(len(at)), self.net.reported_buses.to_numpy() % n
+        entries = np.r_[moves.real, np.degrees(moves.imag) * reciprocal(vm)]
+        every = sp.csr_array(
+            (entries, (np.r_[at, n + at], np.r_[states, states])), (2 * n, len(at))
+        )
+        return compact(every[np.r_[shown, n + shown]])
+
+    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+        net, Y, V = self.net, self.net.admittance, self.phasors(x)
+        near = np.r_[V, np.where(np.tile(net.closed, 2), V[np.concatenate(net.end_positions)], 0)]
+        S = near * np.r_[Y.bus @ V, Y.from_end @ V, Y.to_end @ V].conj()
+        return S.real, S.imag
+
+
+def zero_injection_positions(net: Network, buses: bool | Iterable[int]) -> Ints:
+    """The case's zero-injection buses (True) or those listed, and always the auxiliary ones."""
+    if isinstance(buses, bool):
+        buses = net.zero_injection_buses if buses else []
+    elif isinstance(buses, str) or not isinstance(buses, Iterable):
+        raise InputError("zero_injection must be True, False or a list of bus numbers.")
+    return np.union1d(net.positions(list(buses)), np.flatnonzero(net.auxiliary))
