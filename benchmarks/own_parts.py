@@ -52,9 +52,12 @@ def _extra_unknowns() -> Iterator[Row]:
 
 
 def _dynamics(model: ssopt.Model, name: str) -> Iterator[Row]:
-    """A pulls each state a little toward its neighbour, and u makes up for that."""
+    """A pulls each state a little toward those at the next buses, and u makes up for that."""
     n, data, rng = model.n_states, ssopt.simulate(model, FRAMES), np.random.default_rng(0)
-    shift = sp.eye_array(n, k=1, format="csr") - sp.eye_array(n, format="csr")
+    buses = sp.csr_array((np.ones(n), (np.arange(n), model.state_positions)))
+    joined = abs(model.net.admittances()[0]).sign()
+    near = (buses @ joined @ buses.T).multiply(model.state_types[:, None] == model.state_types)
+    shift = sp.csr_array(near - sp.diags_array(near.sum(axis=1)))
     As = [sp.eye_array(n, format="csr") + c * shift for c in rng.uniform(1e-4, 2e-4, FRAMES)]
     us = [data.x[0] - A @ data.x[0] for A in As]
     fixed = ssopt.MHE(model, dynamics=ssopt.Dynamics(As[0], us[0]), solver="direct")

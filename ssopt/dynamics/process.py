@@ -55,7 +55,7 @@ class Process:
         self._kept: dict[str, tuple[Any, Any]] = {}
         self._pattern, self._stack = Pattern((self.n, self.n), "A"), Stacker()
         self._links: list[Link] = []
-        self._prediction = _Prediction(model)
+        self._prediction: _Prediction | None = None
         self._own_noise = self._noise(Q, either("Q", "--q"))
         self._own_A = None if A is None else self._unless_identity(A, "A")
 
@@ -131,6 +131,7 @@ class Process:
         scale: float,
         x: Floats,
     ) -> Transition:
+        self._prediction = self._prediction or _Prediction(self._model, dynamics, gap, x)
         A, offset = self._prediction.near(dynamics, gap, x)
         again = (
             None if dynamics.linear else partial(self._linearised, dynamics, gap, u, noise, scale)
@@ -171,21 +172,21 @@ class Process:
 class _Prediction(Model):
     """A user's `predict` is a function of the state, as h is, and so gets the same care."""
 
-    _dynamics: Dynamics
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(np.ones(model.n_states), model.n_states)
-        self._model, self._gap, self._verified = model, 1.0, 0
-        self.per_unit = model.per_unit
+    def __init__(self, model: Model, dynamics: Dynamics, gap: float, x: Floats) -> None:
+        self.title, self.per_unit = f"{type(dynamics).__name__}.predict", model.per_unit
+        self._model, self._dynamics, self._gap, self._calls = model, dynamics, gap, 0
+        n, shape = len(x), np.shape(self.measure(x.copy()))
+        if shape not in ((n,), (n - len(model.extra_unknowns),)):
+            raise InputError(f"{self.title} must give {n} states, not shape {shape}.")
+        super().__init__(np.ones(shape), n)
 
     def near(self, dynamics: Dynamics, gap: float, x: Floats) -> tuple[Sparse, Floats]:
         self._dynamics, self._gap, self.linear = dynamics, gap, dynamics.linear
-        self.title = f"{type(dynamics).__name__}.predict"
-        if self._verified in (0, 10):  # at the first state, and once that has moved on
+        if self._calls in (0, 10):  # at the first state, and once that has moved on
             self.verify(x)
-        self._verified += 1
-        rows = self.whitened(np.zeros(self.n_states), x)
-        return rows.A, -rows.b
+        self._calls += 1
+        rows = self.whitened(np.zeros(self.n_meters), x)
+        return _squared(rows.A, len(x)), np.pad(-rows.b, (0, len(x) - len(rows.b)))
 
     def flat_state(self) -> Floats:
         return self._model.flat_state()
@@ -194,17 +195,15 @@ class _Prediction(Model):
         return f"the next state {meter}"
 
     def measure(self, x: Floats) -> Floats:
-        moved = np.atleast_1d(as_floats(self._dynamics.predict(x.copy(), self._gap), self.title))
-        if moved.shape not in (x.shape, (len(x) - len(self._model.extra_unknowns),)):
-            raise InputError(f"{self.title} must give {len(x)} states, not shape {moved.shape}.")
-        return np.concatenate([moved, x[len(moved) :]])
+        return np.atleast_1d(self._dynamics.predict(x, self._gap))
 
     def jacobian(self, x: Floats) -> Any:
         if not defines(self._dynamics, "jacobian"):
             return super().jacobian(x)
-        J = self._dynamics.jacobian(x, self._gap)
-        short = np.shape(J)[:1] == (len(x) - len(self._model.extra_unknowns),) != x.shape
-        return _squared(sp.csr_array(J), len(x)) if short else J
+        J, own = self._dynamics.jacobian(x, self._gap), self.n_meters
+        return (
+            shifted(sp.csr_array(J), 0, len(x)) if np.shape(J) == (own, own) != (own, len(x)) else J
+        )
 
 
 def _squared(A: Sparse, n: int) -> Sparse:

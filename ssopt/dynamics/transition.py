@@ -5,10 +5,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows, with_values
+from ssopt.arrays import Floats, Ints, Mask, Sparse, compact, scale_rows, with_values
 from ssopt.dynamics.noise import Noise
 from ssopt.linalg.patterns import Stacker
+
+
+class LinkRows(NamedTuple):
+    """C has the rows `exact` of the matrix, which are those without noise."""
+
+    matrix: Sparse
+    exact: Ints
+    C: Sparse | None
 
 
 class Link:
@@ -21,6 +30,7 @@ class Link:
         W, n = noise.W, len(noise.exact)
         moved = W if A is None else scale_rows(A, W.data) if noise.is_diagonal else compact(W @ A)
         self.A, self.noise = A, noise
+        self._rows: dict[int, LinkRows] = {}
         self.matrix = stack(
             "link", [with_values(moved, -moved.data), W], [0, n], 2 * n, beside=True
         )
@@ -29,10 +39,18 @@ class Link:
     def dense(self) -> Floats:
         return np.asarray(self.matrix.toarray())
 
-    @cached_property
-    def exact(self) -> Sparse:
-        """The rows that have no noise."""
-        return compact(self.matrix[self.noise.exact])
+    def rows(self, shared: int) -> LinkRows:
+        """Its rows in a window that has the last states only once, and so need not tie those."""
+        if shared not in self._rows:
+            matrix, own = self.matrix, len(self.noise.exact) - shared
+            if shared:
+                indptr = np.minimum(matrix.indptr, end := matrix.indptr[own])
+                matrix = sp.csr_array(
+                    (matrix.data[:end], matrix.indices[:end], indptr), matrix.shape
+                )
+            exact = np.flatnonzero(self.noise.exact[:own])
+            self._rows[shared] = LinkRows(matrix, exact, matrix[exact] if len(exact) else None)
+        return self._rows[shared]
 
     @cached_property
     def still(self) -> Mask:
@@ -67,6 +85,11 @@ class Transition(NamedTuple):
         link, u = self.at(x)[:2]
         moved = x if link.A is None else link.A @ x
         return moved if u is None else moved + u
+
+    def keeps(self, count: int) -> bool:
+        """Whether so many last states are the same after it as before."""
+        pushed = self.again is not None or (self.u is not None and self.u[-count:].any())
+        return not pushed and bool(self.link.constant[-count:].all())
 
     @property
     def offset(self) -> Floats:

@@ -4,13 +4,9 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
-from ssopt.arrays import Floats
 from ssopt.dynamics.arrival import Arrival, Departure
-from ssopt.dynamics.transition import Transition
+from ssopt.dynamics.rotation import Rotation
 from ssopt.fitting.window import Assembler, Frame, Window
-from ssopt.models.base import Model
 
 
 class Horizon(NamedTuple):
@@ -42,6 +38,10 @@ class Horizon(NamedTuple):
         rates = tuple(row for row in self.rates if row[0] >= time)
         return Horizon(arrival, time, frames[leaving:], rates)
 
+    def solved(self, newest: Frame, rotation: Rotation | None) -> "Horizon":
+        rates = (*self.rates, (newest.time, rotation.rate, rotation.lag)) if rotation else ()
+        return Horizon(self.arrival, self.time, (*self.frames[:-1], newest), rates)
+
     def window(self, assembler: Assembler, rate: float) -> Window:
         """The past is turned at this rate, to read as it would now."""
         arrival, now = self.arrival, self.frames[-1].time
@@ -49,9 +49,3 @@ class Horizon(NamedTuple):
         if angle := rate * (now - self.time) + (rate - then) * lag:
             arrival = replace(arrival, mean=assembler.model.rotated(arrival.mean, angle))
         return Window(assembler, [frame.turned(rate, now) for frame in self.frames], arrival)
-
-
-def blank(model: Model, time: float, x: Floats, transition: Transition | None) -> Frame:
-    """A frame with no readings, which carries the dynamics across a gap."""
-    rows = model.whitened(z := np.full(model.n_meters, np.nan), x)
-    return Frame(model, z, time, x, rows, transition, rows.present, rows.present, skipped=True)

@@ -57,5 +57,10 @@ class Memory(NamedTuple):
     tracking: Tracking | None = None
 
     @property
+    def tracked(self) -> Tracking:
+        assert self.tracking is not None
+        return self.tracking
+
+    @property
     def rate(self) -> float:
         return 0.0 if self.rotation is None else self.rotation.rate

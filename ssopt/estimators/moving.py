@@ -1,44 +1,34 @@
 """Moving-horizon estimators: equations (12) to (17) of Chen (2017)."""
 
 import copy
-from contextlib import suppress
 from typing import Any, Literal, Unpack
 
 import numpy as np
-import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
-from ssopt.diagnostics.mirrors import EQUAL
-from ssopt.dynamics.arrival import Arrival
+from ssopt.arrays import Floats, Mask
 from ssopt.dynamics.base import Dynamics, defines
-from ssopt.dynamics.exact_arrival import ExactArrival
-from ssopt.dynamics.noise import DENSE_AT_MOST, Noise
+from ssopt.dynamics.noise import DENSE_AT_MOST
 from ssopt.dynamics.process import NOTHING, Given, Process
-from ssopt.dynamics.sparse_arrival import SparseArrival
-from ssopt.errors import InputError, SolverError, either
+from ssopt.errors import InputError, SolverError
 from ssopt.estimators import watchdog
 from ssopt.estimators.base import Estimator
-from ssopt.estimators.coverage import Coverage
+from ssopt.estimators.coverage import Coverage, free_over_time
 from ssopt.estimators.estimate import Estimate
-from ssopt.estimators.horizon import Horizon, blank
+from ssopt.estimators.horizon import Horizon
 from ssopt.estimators.memory import Memory, Tracking
 from ssopt.estimators.options import Options, choice
 from ssopt.estimators.result import Result
+from ssopt.estimators.tracker import Tracker
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.window import Frame, Window
 from ssopt.formulation.losses import Hampel, Loss, Quadratic
 from ssopt.formulation.program import Program
-from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.factor import RankError
-from ssopt.linalg.rank import free_columns
 from ssopt.models.base import Model, check_model
 from ssopt.models.observing import unobservable_error
-from ssopt.solvers.base import Solution
 
 _Q = 1e-6
 _EXACT_BY_DEFAULT = 250  # states
-_FORGOTTEN = 1e-4  # of the process's whitener, in the prior after a restart
-_LOOKAHEAD = 50  # frames, within which the dynamics must show every state
 
 
 class MHE(Estimator):
@@ -54,7 +44,7 @@ class MHE(Estimator):
     Q may be zero for some states. See `Estimator` for the other options.
     """
 
-    _short: bool
+    _free_whatever_A: Mask
 
     def __init__(
         self,
@@ -81,9 +71,8 @@ class MHE(Estimator):
             raise InputError("Give A and Q to the estimator or to its dynamics, but not to both.")
         self._process, self._dynamics = Process(model, Q, A), dynamics
         self._linear_dynamics = dynamics.linear or not defines(dynamics, "predict")
-        priors = np.array([(unknown.std or np.inf) ** 2 for unknown in model.extra_unknowns])
-        self._P0 = Noise(P0, model.n_states, priors, "P0", self._process.vague_from, zero=False).W
         self._x0 = None if x0 is None else model.given_state(x0, "x0")
+        self._tracker = Tracker(model, self._process, P0, self._x0)
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
         super().__init__(model, loss, window, **options)
@@ -101,7 +90,7 @@ class MHE(Estimator):
     @property
     def dynamics(self) -> Dynamics:
         """The dynamics, with what they have learnt so far."""
-        return _tracking(self._memory).dynamics
+        return self._memory.tracked.dynamics
 
     def reset(self) -> None:
         super().reset()
@@ -168,7 +157,7 @@ class MHE(Estimator):
         return value
 
     def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
-        memory, tracking = super()._later(memory, gap, given), _tracking(memory)
+        memory, tracking = super()._later(memory, gap, given), memory.tracked
         if given.A is not None and not tracking.mixed:
             memory = memory._replace(tracking=tracking._replace(mixed=True))
         pushed = given.A is not None or given.u is not None or tracking.dynamics.u is not None
@@ -177,88 +166,39 @@ class MHE(Estimator):
         return memory
 
     def _wander(self, memory: Memory) -> float | None:
-        noise, scale = self._process.noise(_tracking(memory).dynamics, 1.0)
+        noise, scale = self._process.noise(memory.tracked.dynamics, 1.0)
         return None if noise.variance == np.inf else noise.variance * scale
 
-    def _prior(self, W: Sparse, mean: Floats, time: float) -> Horizon:
-        kind = ExactArrival if self.arrival == "exact" else SparseArrival
-        arrival: Arrival = kind(W, np.ones(len(mean)), mean, self._process.vague_from)
-        return Horizon(arrival, time)
-
-    def _horizon(self, memory: Memory, frame: Frame, given: Given) -> Horizon | None:
-        """The horizon with this frame and the blanks before it; None if the frame stands alone."""
-        tracking, process, model = _tracking(memory), self._process, self.model
-        horizon, dynamics, last = tracking.horizon, tracking.dynamics, memory.last
-        given = given if memory.number > 1 else NOTHING
-        gap = frame.time - last.time if last else 1.0
-        if process.noise(dynamics, gap, given)[0].memoryless:
-            return None
-        if horizon is None and last:  # which stood alone
-            horizon = self._prior(0 * self._P0, last.x, last.time)._replace(frames=(last,))
-        elif horizon is None:
-            horizon = self._prior(self._P0, self._first_mean(frame), frame.time)
-            first = tracking.missed[0][1] if tracking.missed else given
-            if first is NOTHING:
-                return horizon._replace(frames=(frame,))
-            frames = (blank(model, first.since, horizon.arrival.mean, None),)
-            horizon = horizon._replace(time=first.since, frames=frames)
-        elif isinstance(horizon.arrival, ExactArrival) != (self.arrival == "exact"):
-            raise InputError("arrival cannot change in the middle of a stream. Call reset() first.")
-        past = list(horizon.frames)
-        legs = process.legs(dynamics, past[-1].time, [*tracking.missed, (frame.time, given)])
-        for time, gap, own in legs:
-            into = process.transition(dynamics, gap, own, past[-1].x)
-            moves = into.link.A is not None or into.u is not None or len(legs) > 1
-            x = into.predict(past[-1].x) if moves else frame.x
-            past.append(blank(model, time, x, into) if time < frame.time
-                        else Frame(frame.model, frame.z, time, x, None, into))  # fmt: skip
-        return horizon._replace(frames=tuple(past))
-
-    def _first_mean(self, frame: Frame) -> Floats:
-        """On the AC model, the start has the right turn of each angle and a flat state may not."""
-        if self._x0 is not None:
-            return self._x0
-        x = self.model.flat_state() if self.model.linear else frame.x
-        return self.model.given_state(x[: len(x) - len(self.model.extra_unknowns)], "flat_state()")
-
     def _window(self, memory: Memory, frame: Frame, given: Given) -> Window:
-        if (horizon := self._horizon(memory, frame, given)) is None:
-            return Window(self._assembler, [frame])
-        return self._shortened(horizon, self.window).window(self._assembler, memory.rate)
+        return self._advanced(memory, frame, given)[1]
 
-    def _shortened(self, horizon: Horizon, length: int) -> Horizon:
-        return horizon.shortened(length, self._assembler, self._nominal)
+    def _advanced(
+        self, memory: Memory, frame: Frame, given: Given
+    ) -> tuple[Horizon | None, Window, tuple[Frame, ...]]:
+        """The horizon once this frame is in, its window, and the recent frames before this one."""
+        horizon = self._tracker.advanced(memory, frame, given, self.arrival == "exact")
+        if horizon is None:
+            return None, Window(self._assembler, [frame]), ()
+        tracking = memory.tracked
+        blanks = horizon.frames[len(tracking.horizon.frames) : -1] if tracking.horizon else ()
+        horizon = horizon.shortened(self.window, self._assembler, self._nominal)
+        return horizon, horizon.window(self._assembler, memory.rate), tracking.recent + blanks
 
     def _estimate(self, memory: Memory, frame: Frame, given: Given) -> tuple[Memory, Estimate]:
-        tracking, horizon = _tracking(memory), self._horizon(memory, frame, given)
+        tracking, (horizon, window, recent) = memory.tracked, self._advanced(memory, frame, given)
         free, coverage = self._undetermined(memory, frame.z, carried=horizon is not None)
-        recent: tuple[Frame, ...] = ()
         try:
-            if horizon is None:
-                fit = self._fit(memory, Window(self._assembler, [frame]))
-            else:
-                recent = (*tracking.recent, *(f for f in horizon.frames if f.skipped and (
-                    not tracking.recent or f.time > tracking.recent[-1].time)))  # fmt: skip
-                horizon = self._shortened(horizon, self.window)
-                fit = self._fit(memory, horizon.window(self._assembler, memory.rate))
+            fit = self._fit(memory, window)
         except RankError as error:
-            lost = np.logical_or.reduce(error.free.reshape(-1, self.model.n_states))
-            raise self._unobservable_error(memory, lost, frame.z) from None
+            raise self._unobservable_error(memory, window.state(error.free), frame.z) from None
         warm, merged = self._is_warm(fit), self._search.mirrors.merged
-        if (
-            not tracking.undecided
-            and fit.mirror
-            and not fit.mirror.better
-            and self._rules_out(memory, fit)
-        ):
+        if not tracking.undecided and watchdog.rules_out(memory.last, fit):
             fit.mirror = None
-        if horizon is not None:
-            fit = self._reconsider(fit)
+        if not (self.loss.convex or self._paper_variant or fit.program.extension):
+            fit = watchdog.reconsidered(fit, self._minimiser)
         recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
         if horizon is not None:
-            rotation = memory.rotation
-            rates = (*horizon.rates, (frame.time, rotation.rate, rotation.lag)) if rotation else ()
-            horizon = Horizon(*horizon[:2], (*horizon.frames[:-1], last), rates)
+            horizon = horizon.solved(last, memory.rotation)
             if self._restart and (fresh := self._restarted(memory, horizon, recent, fit)):
                 horizon, fit = fresh
                 recent = (last := horizon.frames[-1],)
@@ -274,59 +214,26 @@ class MHE(Estimator):
         """The state went on through the frame, so its A, u and Q are kept for the next."""
         if given is NOTHING or memory.number == 1:
             return memory
-        missed = *_tracking(memory).missed, (memory.time, given)
-        return memory._replace(tracking=_tracking(memory)._replace(missed=missed))
-
-    def _rules_out(self, memory: Memory, fit: Fit) -> bool:
-        """Whether the past, which knew its side, is against the mirror. At first, x0 has chosen."""
-        into, last = fit.window.frames[-1].transition, memory.last
-        if last is None or into is None or fit.mirror is None:
-            return last is None
-        expected = into.predict(last.x)
-        here, there = (np.sum(into.surprise(x - expected) ** 2) / 2 for x in (fit.x, fit.mirror.x))
-        return bool(there >= here + EQUAL)
-
-    def _reconsider(self, fit: Fit) -> Fit:
-        """This fit or, if that costs less, one in which the states that leapt stay behind.
-
-        Huber's loss lets a bad critical reading drag its state so far that it then looks good.
-        """
-        if self.loss.convex or self._paper_variant or fit.program.extension:
-            return fit
-        if (start := watchdog.leapt(fit.window, fit.solution.x)) is not None:
-            with suppress(SolverError, RankError):
-                other = self._minimiser.descend(fit.window, Solution(start))
-                other.mirror = fit.mirror
-                return other if other.objective < fit.objective - 1e-3 else fit
-        return fit
+        missed = *memory.tracked.missed, (memory.time, given)
+        return memory._replace(tracking=memory.tracked._replace(missed=missed))
 
     def _restarted(
         self, memory: Memory, horizon: Horizon, recent: tuple[Frame, ...], fit: Fit
     ) -> tuple[Horizon, Fit] | None:
         """If the past has gone stale, the horizon and the fit of the newest frames alone."""
-        if len(recent) < watchdog.FRAMES or (into := recent[-1].transition) is None:
+        if not (doubted := watchdog.doubted(recent, fit)):
             return None
-        # Every window-th frame rests on the same priors, so those frames can go astray alone.
-        # Hence the recent frames are judged both as they were first fitted, and as they are now.
-        again = [fit.settled(-k) for k in range(min(len(horizon.frames), len(recent)), 0, -1)]
-        views = map(watchdog.residuals, (recent, [*recent[: -len(again)], *again]))
-        if not (doubted := [tracked for tracked in views if watchdog.suspicious(tracked)]):
-            return None
-        # A state without noise has no scale in Q, so it goes back to its first prior.
-        noise, start = into.link.noise, recent[0]
-        W = scale_rows(noise.W, np.where(noise.exact, row_norms(self._P0), _FORGOTTEN))
-        mean = np.where(noise.fixed, self._first_mean(start), start.x)
-        vague = self._prior(W, mean, start.time)._replace(frames=recent, rates=horizon.rates)
+        vague = self._tracker.afresh(horizon, recent)
         try:
             fresh = self._minimiser.minimise(vague.window(self._assembler, memory.rate))
         except (SolverError, RankError):
             return None
         settled = tuple(fresh.settled(k) for k in range(len(recent)))
-        better = watchdog.residuals(settled)
-        if not any(watchdog.convincing(old, better, self.model.n_states) for old in doubted):
+        if not any(watchdog.convincing(old, settled, self.model.n_states) for old in doubted):
             return None
         fresh.status = "restarted"
-        return self._shortened(vague._replace(frames=settled), 1)._replace(restarted=True), fresh
+        horizon = vague._replace(frames=settled).shortened(1, self._assembler, self._nominal)
+        return horizon._replace(restarted=True), fresh
 
     def _undetermined(
         self, memory: Memory, z: Floats, carried: bool
@@ -335,8 +242,7 @@ class MHE(Estimator):
 
         A prior makes any program solvable, so the meters are tested apart from it.
         """
-        tracking = _tracking(memory)
-        coverage = tracking.coverage
+        tracking, coverage = memory.tracked, memory.tracked.coverage
         if self._unobservable == "allow" or self.solver.allows_rank_deficiency:
             return None, coverage
         free = self._free_states(memory)
@@ -345,59 +251,24 @@ class MHE(Estimator):
         if carried and not (tracking.mixed or self._process.mixes(tracking.dynamics)):
             coverage = coverage.after(self.model, z, free, self._near)
         elif coverage.unseen is not None:
-            coverage = coverage._replace(heard=coverage.heard | True, unseen=None)
+            coverage = Coverage.at_first(len(z), informed=True)
         if coverage.unseen is not None and self._unobservable == "nan":
             return free | coverage.unseen, coverage
         return free if lost else None, coverage
 
     def _free_states(self, memory: Memory) -> Mask:
-        """The dynamics can show what one frame does not: test [H; HA; HA^2; ...]."""
-        tracking, n = _tracking(memory), self.model.n_states
         if self._free is None:
-            blocks, x = [self._determining_rows()], self._near()
-            free, moved = free_columns(blocks[0]), sp.eye_array(n, format="csr")
-            self._short = (
-                bool(free_columns(blocks[0][:, : n - len(self.model.extra_unknowns)]).any())
-                if free.any()
-                else False
-            )
-            while (
-                free.any()
-                and self._process.mixes(tracking.dynamics)
-                and len(blocks) < min(n, _LOOKAHEAD)
-            ):
-                step = self._process.transition(tracking.dynamics, 1.0, NOTHING, x)
-                x, moved = step.predict(x), step.link.A @ moved
-                blocks.append(
-                    (blocks[0] if self.model.linear else self._determining_rows(x)) @ moved
-                )
-                free = free_columns(compact(sp.vstack(blocks).tocsr()))
-            self._free = free
-        # What the A of frames yet to come will show cannot be told.
-        return self._free & False if tracking.mixed and self._short else self._free
+            found = free_over_time(self.model, self._process, memory.tracked.dynamics, self._near())
+            self._free, self._free_whatever_A = found
+        return self._free_whatever_A if memory.tracked.mixed else self._free
 
     def _doubts(self, result: Result) -> list[str]:
-        memory, tracking = self._memory, _tracking(self._memory)
+        memory, noise = self._memory, self._process.noise(self.dynamics, 1.0)[0]
         into = memory.last and memory.last.transition
         turning = memory.rotation is not None and memory.rotation.following
-        if not into or turning or memory.steered or len(result.x) < 8:
+        if not into or into.link.noise is not noise or turning or memory.steered:
             return []
-        if into.link.noise is not self._process.noise(tracking.dynamics, 1.0)[0]:
-            return []
-        noise = into.link.noise
-        lag = watchdog.lagging((np.diff(result.x, axis=0) @ noise.W.T)[:, ~noise.exact])
-        if lag is None:
-            return []
-        Q = either("Q", "--q")
-        return [
-            f"The estimate keeps moving one way, by {lag:.2g} times the root of {Q} a frame. It "
-            f"may lag the grid, and its error bars be too small: try {lag**2:.0f} times this {Q}."
-        ]
-
-
-def _tracking(memory: Memory) -> Tracking:
-    assert memory.tracking is not None
-    return memory.tracking
+        return watchdog.lagging((np.diff(result.x, axis=0) @ noise.W.T)[:, ~noise.exact])
 
 
 class RMHE(MHE):

@@ -5,14 +5,21 @@ several frames in a row are explained far better by a fit that forgets the past,
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 from scipy.special import chdtri
 
 from ssopt.arrays import Floats
-from ssopt.fitting.window import Frame, Window
+from ssopt.diagnostics.mirrors import EQUAL
+from ssopt.errors import SolverError, either
+from ssopt.fitting.fit import Fit
+from ssopt.fitting.minimiser import Minimiser
+from ssopt.fitting.window import Frame
 from ssopt.formulation.losses import Huber
+from ssopt.linalg.factor import RankError
+from ssopt.solvers.base import Solution
 
 FRAMES = 3
 _CLIP = 3.0
@@ -22,7 +29,7 @@ _CAP = 5.0
 _LEAP, _WILD_LEAP, _LEAPING = 4.5, 300.0, 4
 
 
-def residuals(frames: Sequence[Frame]) -> Floats:
+def _residuals(frames: Sequence[Frame]) -> Floats:
     """Frames by meters, in sigmas; zero for a missing reading."""
     return np.array([f.residual * f.rows.present for f in frames])  # type: ignore[operator,union-attr]
 
@@ -32,16 +39,26 @@ def _chance(degrees: int, probability: float) -> float:
     return float(chdtri(degrees, probability))
 
 
-def suspicious(tracked: Floats) -> bool:
-    """Whether the residuals lean one way, at one meter or overall. A cheap test, to spare a fit."""
-    lean = np.minimum(np.maximum(tracked, -_CLIP), _CLIP).sum(axis=0)
-    overall = lean @ lean / FRAMES > _chance(len(lean), 0.02)
-    return bool(overall or np.abs(lean).max() > 0.87 * FRAMES * _CLIP)
+def doubted(recent: tuple[Frame, ...], fit: Fit) -> list[Floats]:
+    """The recent residuals, if they lean one way at one meter or overall. It spares most fits.
+
+    Every window-th frame rests on the same priors, so those frames can go astray alone. Hence the
+    frames are judged both as they were first fitted, and as they are now.
+    """
+    if len(recent) < FRAMES:
+        return []
+    again = [fit.settled(-k) for k in range(min(len(fit.window.frames), FRAMES), 0, -1)]
+    found = []
+    for tracked in map(_residuals, (recent, [*recent[: -len(again)], *again])):
+        lean = np.minimum(np.maximum(tracked, -_CLIP), _CLIP).sum(axis=0)
+        overall = lean @ lean / FRAMES > _chance(len(lean), 0.02)
+        found += [tracked] if overall or np.abs(lean).max() > 0.87 * FRAMES * _CLIP else []
+    return found
 
 
-def convincing(tracked: Floats, fresh: Floats, states: int) -> bool:
-    """Whether the fresh fit is far better in each frame: overall, or where the two differ."""
-    cost = Huber(_CLIP).value
+def convincing(tracked: Floats, frames: Sequence[Frame], states: int) -> bool:
+    """Whether a fresh fit of the frames is far better in each: overall, or where the two differ."""
+    cost, fresh = Huber(_CLIP).value, _residuals(frames)
     gain = cost(np.minimum(np.abs(tracked), _CAP)) - cost(np.minimum(np.abs(fresh), _CAP))
     overall = gain.sum(axis=1)
     if overall.min() > 0 and 2 * overall.sum() > _chance(states, 0.01):
@@ -51,25 +68,50 @@ def convincing(tracked: Floats, fresh: Floats, states: int) -> bool:
     return bool(local.min() > 2 and local.sum() > 15)
 
 
-def leapt(window: Window, x: Floats) -> Floats | None:
-    """The unknowns x with the states that leapt in the newest frame left behind, if any did."""
+def reconsidered(fit: Fit, minimiser: Minimiser) -> Fit:
+    """This fit or, if that costs less, one in which the states that leapt stay behind.
+
+    Huber's loss lets a bad critical reading drag its state so far that it then looks good.
+    """
+    window = fit.window
     if (into := window.frames[-1].transition) is None:
-        return None
+        return fit
     guess = window.guess()
-    leap = np.abs(into.surprise(window.state(x) - window.state(guess)))
+    leap = np.abs(into.surprise(fit.x - window.state(guess)))
     if np.count_nonzero(far := leap > _LEAP) > _LEAPING:
         far = leap > max(_WILD_LEAP, 30 * np.median(leap))
-    return np.where(np.resize(far, len(x)), guess, x) if far.any() else None
+    if far.any():
+        start = np.where(window.layout.joined([far] * window.layout.states), guess, fit.solution.x)
+        with suppress(SolverError, RankError):
+            other = minimiser.descend(window, Solution(start))
+            other.mirror = fit.mirror
+            return other if other.objective < fit.objective - 1e-3 else fit
+    return fit
 
 
-def lagging(moves: Floats) -> float | None:
-    """The size of a run's moves, in sigmas of the process, if they show that Q is too small.
+def rules_out(last: Frame | None, fit: Fit) -> bool:
+    """Whether a past that knew its side is against the fit's mirror. At first, x0 has chosen."""
+    if fit.mirror is None or fit.mirror.better:
+        return False
+    if last is None or (into := fit.window.frames[-1].transition) is None:
+        return last is None
+    expected = into.predict(last.x)
+    here, there = (np.sum(into.surprise(x - expected) ** 2) / 2 for x in (fit.x, fit.mirror.x))
+    return bool(there >= here + EQUAL)
+
+
+def lagging(moves: Floats) -> list[str]:
+    """A warning if a run's moves, in sigmas of the process, show that Q is too small.
 
     With the right Q, one move says nothing of the next, whatever the noise and the outliers.
     """
+    if len(moves) < 7 or not moves.size:
+        return []
     moves = np.nan_to_num(moves)
     sizes = np.linalg.norm(moves, axis=1)
-    if not np.median(sizes) > 1.5 * np.sqrt(moves.shape[1]):
-        return None
     alike = (moves[1:] * moves[:-1]).sum(axis=1) / np.maximum(sizes[1:] * sizes[:-1], 1e-300)
-    return float(np.median(sizes) / np.sqrt(moves.shape[1])) if alike.mean() > 0.5 else None
+    lag, Q = np.median(sizes) / np.sqrt(moves.shape[1]), either("Q", "--q")
+    return [
+        f"The estimate keeps moving one way, by {lag:.2g} times the root of {Q} a frame. It "
+        f"may lag the grid, and its error bars be too small: try {lag**2:.0f} times this {Q}."
+    ] * bool(lag > 1.5 and alike.mean() > 0.5)

@@ -30,6 +30,7 @@ from ssopt.solvers.handover import Relay
 
 _BOLD_STEPS = 6
 _USUAL = 10  # iterations, after which each answer is checked too
+_LEAST_NOISE = 1e-4  # sigmas, since exact readings leave none
 _STUCK = 0.99  # of the last step
 _NEAR = 1e-3  # a step whose square, the error of the linearisation, is within the tolerance
 
@@ -59,7 +60,7 @@ def gauss_newton(
     enough for the solver to try the factor it has.
     """
     point, previous = Point.at(window, loss, start), np.zeros_like(start.x)
-    history: list[dict[str, float]] = []
+    stop, history = stop.on(window.layout), list[dict[str, float]]()
     rough, careful, last, region, bold_from = warm, False, np.inf, MoveLimits(), 1
     lookahead = Lookahead(point.program.terms[0].loss) if reweighting else None
     failure: SolverError | None = None
@@ -80,13 +81,16 @@ def gauss_newton(
             except SolverError as error:  # which matters only if the iteration fails for it
                 failure = error
         step, session = solution.x - x, relay.session
-        done = stop.reached(session, solved, x, step)
+        if stop.per_unit is not True:
+            noise = (2 * point.cost / len(point.residual)) ** 0.5
+            stop = replace(stop, noise=min(max(noise, _LEAST_NOISE), 1.0))
+        units = stop.units(session, solved, x)
+        size, longest = largest(np.abs(step / units)), largest(np.abs(step))
+        done = stop.reached(session, solved, x, step, previous)
         # A grid's Jacobian keeps its scale. Another's may be quite different by now.
         if stop.per_unit is not True and (iteration % _USUAL == 0 or (done and not warm)):
             session.forget_spread(solved)
-            done = stop.reached(session, solved, x, step)
-        units = stop.units(session, solved, x)
-        size, longest = largest(np.abs(step / units)), largest(np.abs(step))
+            done = stop.reached(session, solved, x, step, previous)
         gain = np.inf if done else _gain(solved, point, solution)
         # Straight pieces let x be as good as the answer, however far off that is.
         if gain <= point.indifference / 100 and point.breach(1.0) <= 1e-9:

@@ -75,7 +75,7 @@ def reweight(
 ) -> Fit:
     """Renew the weights until no state moves any more."""
     program, solution, history = window.program(start.x, loss), start, []
-    term, careful = program.terms[0], False
+    term, careful, stop = program.terms[0], False, stop.on(window.layout)
     lookahead = Lookahead(term.loss, not plain)
     opening = residual(term, solution)
     solved = reweighted(program, opening, lookahead(opening))

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats
-from ssopt.errors import SolverError
+from ssopt.arrays import Floats, scale_rows
+from ssopt.errors import SolverError, UndefinedError
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.gauss_newton import Stalled
 from ssopt.fitting.quick import alone, quick_fit
-from ssopt.fitting.window import Window
+from ssopt.fitting.window import Frame, Window
 from ssopt.linalg.factor import RankError
 from ssopt.linalg.rank import free_columns
 from ssopt.models.base import Model
 from ssopt.models.observing import determining_rows
+
+_DENSE, _EVALUATIONS = 100, 300
 
 
 def first_state(model: Model, z: Floats, otherwise: Floats | None = None) -> Floats:
@@ -51,19 +54,46 @@ def best_fit(window: Window, minimise: Callable[[Window], Fit], retry: bool) -> 
                 raise
             return minimise(window.starting_at(window.frames[-1].x + _ripple(model)))
 
-    fits, stalled = [], None
+    fits, failure, frame = [], None, window.frames[-1]
     try:
         fits.append(attempt(window))
-        if fits[0].is_sound:
+        # Without a grid, a step that had to be cut shows that the start was far off.
+        straight = model.net or all(row.get("length", 1) >= 1 for row in fits[0].history)
+        if fits[0].is_sound and straight:
             return fits[0]
-    except Stalled as error:
-        stalled = error
-    if retry and (x := model.initial_state(window.frames[-1].z, 1)) is not None:
-        with suppress(SolverError, RankError):
-            fits.append(attempt(window.starting_at(x)))
-    if stalled is not None and not fits:
-        raise stalled
+    except (SolverError, RankError) as error:
+        if model.net and not isinstance(error, Stalled):
+            raise
+        failure = error
+    with suppress(SolverError, RankError):
+        x = model.initial_state(frame.z, 1) if retry else None
+        x = _by_trust_region(frame) if x is None and not model.net else x
+        fits += [] if x is None else [attempt(window.starting_at(x))]
+    if failure is not None and not fits:
+        raise failure
     return min(fits, key=rank)
+
+
+def _by_trust_region(frame: Frame) -> Floats:
+    """From afar, Gauss-Newton can leap onto a plateau. A trust region is slower, but keeps near."""
+    from scipy.optimize import least_squares
+
+    def residual(x: Floats) -> Floats:
+        try:
+            A, b, present, _ = frame.model.whitened(frame.z, x)
+        except UndefinedError:
+            return np.full(len(frame.z), np.inf)
+        return (A @ x - b) * present
+
+    def jacobian(x: Floats) -> Any:
+        A, _, present, _ = frame.model.whitened(frame.z, x)
+        return scale_rows(A, present) if len(x) > _DENSE else scale_rows(A, present).toarray()
+
+    jacobian(frame.x)  # which raises if the start itself is undefined
+    with np.errstate(all="ignore"):
+        return np.asarray(
+            least_squares(residual, frame.x, jacobian, x_scale="jac", max_nfev=_EVALUATIONS).x
+        )
 
 
 def rank(fit: Fit) -> tuple[bool, float]:

@@ -7,7 +7,6 @@ from ssopt.arrays import Floats, Mask, Sparse, compact, scale_rows
 from ssopt.errors import InputError
 from ssopt.fitting.fit import Fit
 from ssopt.linalg.factor import Factor, RankError
-from ssopt.linalg.patterns import shifted
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.selected_inverse import factored, fit_variances
 
@@ -73,7 +72,9 @@ def degrees_of_freedom(fit: Fit) -> int:
     links = [step.link for step in window.transitions]
     crossed = [frame.transition.link for frame in window.frames if frame.transition]
     if held and all(link.still.all() and link.noise.vague is None for link in crossed):
-        own = np.count_nonzero(held_rows(fit, False)) - sum(k.noise.exact.sum() for k in links)
+        own = np.count_nonzero(held_rows(fit, False)) - sum(
+            len(k.rows(window.layout.shared).exact) for k in links
+        )
         first = (
             window.assembler.equalities(window.state(fit.solution.x)) if arrival.initial else None
         )
@@ -99,14 +100,14 @@ def deviations(fit: Fit, of: Sparse) -> Floats:
 
     Inequalities are left out: a limit that binds says little of how far inside it the truth is.
     """
-    asked = shifted(of, fit.window.columns[-1], fit.window.size)
+    asked = fit.window.placed("asked", [of], fit.window.slots[-1:])
     return np.sqrt(_variances(fit, _weights(fit), asked))
 
 
 def covariance(fit: Fit, of: Sparse, frame: int) -> Floats:
     """The covariance of the rows of `of` times this frame's state. It takes one solve a row."""
     factor = fit_factor(fit, _weights(fit))[0]
-    asked = shifted(of, fit.window.columns[frame], fit.window.size)
+    asked = fit.window.placed("asked", [of], [fit.window.slots[frame]])
     rows = (asked[[i]].toarray()[0] for i in range(asked.shape[0]))
     block = np.array([asked @ factor.inverse_times(row) for row in rows])
     return (block + block.T) / 2

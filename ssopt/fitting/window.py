@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ssopt.arrays import Floats, Mask, Sparse, compact
 from ssopt.dynamics.arrival import Arrival
 from ssopt.dynamics.transition import Transition
+from ssopt.fitting.layout import Layout
 from ssopt.formulation.losses import ABSOLUTE, QUADRATIC, Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints, Term
@@ -67,8 +68,8 @@ class Assembler:
         extend: "Callable[[Statement], None] | None" = None,
     ) -> None:
         self.model, self.limits, self.extend = model, limits, extend
-        self.stack, self.prior = Stacker(), prior_rows(model)
-        self.constraints: dict[tuple[int, int], Constraints | None] = {}  # of the last window
+        self.stack, self.prior, self.single = Stacker(), prior_rows(model), Layout(model.n_states)
+        self.constraints: dict[tuple[int, Layout], Constraints | None] = {}  # of the last window
         self._linear: dict[bool, Constraints | None] = {}
         self._losses: dict[tuple[int, int], tuple[Loss, Loss]] = {}
 
@@ -115,24 +116,27 @@ class Window:
         pins: Constraints | None = None,
     ) -> None:
         self.assembler, self.frames, self.arrival, self.pins = assembler, frames, arrival, pins
-        self.model, self.n, self.linear = (
-            frames[-1].model,
-            assembler.model.n_states,
-            frames[-1].model.linear,
-        )
-        # Each frame's first column.
-        self.lead, self.columns = 0, [0] * len(frames)
+        self.model, self.n = frames[-1].model, assembler.model.n_states
+        self.linear, self.lead, self.layout = self.model.linear, 0, assembler.single
         self.transitions: list[Transition] = []
+        self.slots: Sequence[int] = [0] * len(frames)  # which of the states is each frame's
         if arrival is not None:
-            self.lead = arrival.lead
-            self.columns = [(self.lead + k) * self.n for k in range(len(frames))]
+            self.lead, extra = arrival.lead, len(self.model.extra_unknowns)
+            self.slots = range(self.lead, self.lead + len(frames))
             self.transitions = [f.transition for f in frames[1 - self.lead :] if f.transition]
             self.linear = self.linear and not any(step.again for step in self.transitions)
-        self.size = self.columns[-1] + self.n
+            shared = extra if extra and all(step.keeps(extra) for step in self.transitions) else 0
+            self.layout = Layout(self.n, self.lead + len(frames), shared)
 
-    def state(self, x: Floats, k: int = -1) -> Floats:
+    def state(self, x: Any, k: int = -1) -> Any:
         """The k-th frame's part of the unknowns."""
-        return x[self.columns[k] : self.columns[k] + self.n]
+        return x[self.layout.columns(self.slots[k])]
+
+    def placed(self, name: str, blocks: Sequence[Sparse], slots: Sequence[int]) -> Sparse:
+        """Blocks of rows, each on its own state and those after it, as rows on all the unknowns."""
+        layout, columns = self.layout, [self.n * slot for slot in slots]
+        fold = layout.fold if layout.shared else None
+        return self.assembler.stack((name, layout), blocks, columns, layout.size, fold=fold)
 
     def with_frames(self, frames: Sequence[Frame]) -> "Window":
         return Window(self.assembler, frames, self.arrival, self.pins)
@@ -164,18 +168,18 @@ class Window:
             if step.link.noise.any_exact and step.again is None:
                 before = states[k + 1] if step.u is None else states[k + 1] - step.u
                 states[k] = np.where(step.link.constant, before, states[k])
-        return _joined(states)
+        return self.layout.joined(states)
 
     def program(self, x: Floats, loss: Loss) -> Program:
         """The program with this measurement loss, linearised at x."""
-        n, assembler, linear = self.n, self.assembler, self.model.linear
+        assembler, linear = self.assembler, self.model.linear
         self.rows = [
             frame.rows
             if frame.rows is not None and (linear or x is frame.x)
-            else frame.model.whitened(frame.z, x[column : column + n])
-            for frame, column in zip(self.frames, self.columns, strict=True)
+            else frame.model.whitened(frame.z, self.state(x, k))
+            for k, frame in enumerate(self.frames)
         ]
-        A = assembler.stack("readings", [rows.A for rows in self.rows], self.columns, self.size)
+        A = self.placed("readings", [rows.A for rows in self.rows], self.slots)
         b, present = _joined([r.b for r in self.rows]), _joined([r.present for r in self.rows])
         terms, exact = [Term("measurement", self.tiled(loss), A, b, present)], []
         if self.arrival is not None:
@@ -190,41 +194,39 @@ class Window:
     def _add_dynamics(
         self, terms: list[Term], arrival: Arrival, x: Floats
     ) -> list[tuple[int, Constraints]]:
-        """Add the process and arrival terms. Returns their rows without noise, by first column."""
-        n, stack, exact = self.n, self.assembler.stack, []
-        steps = [step.at(x[k * n : (k + 1) * n]) for k, step in enumerate(self.transitions)]
+        """Add the process and arrival terms. Returns their rows without noise, by first state."""
+        layout, exact = self.layout, []
+        steps = [step.at(x[layout.columns(k)]) for k, step in enumerate(self.transitions)]
         if steps:
-            A = stack(
-                "process", [s.link.matrix for s in steps], range(0, len(steps) * n, n), self.size
-            )
+            rows = [step.link.rows(layout.shared) for step in steps]
+            A = self.placed("process", [own.matrix for own in rows], range(len(steps)))
             weights = _joined([step.link.noise.weights / step.scale for step in steps])
             terms.append(Term("process", QUADRATIC, A, _joined([s.offset for s in steps]), weights))
-        for k, step in enumerate(steps):
-            if step.link.noise.any_exact:
-                d = step.offset[step.link.noise.exact]
-                exact.append((k * n, Constraints(step.link.exact, d, d)))
+            for k, (step, own) in enumerate(zip(steps, rows, strict=True)):
+                if own.C is not None:
+                    exact.append((k, Constraints(own.C, d := step.offset[own.exact], d)))
         if arrival.exact is not None:
             exact.append((0, Constraints(arrival.exact, d := arrival.exact @ arrival.mean, d)))
-        A = stack("arrival", [arrival.A], [0], self.size)
+        A = self.placed("arrival", [arrival.A], [0])
         terms.append(Term("arrival", QUADRATIC, A, arrival.A @ arrival.mean, arrival.weights))
         return exact
 
     def _constraints(self, x: Floats, exact: list[tuple[int, Constraints]]) -> Constraints | None:
-        assembler, n, shape = self.assembler, self.n, (self.lead, self.size)
+        assembler, layout, shape = self.assembler, self.layout, (self.lead, self.layout)
         steady = self.model.linear and self.pins is None and not exact
         if steady and shape in assembler.constraints:
             return assembler.constraints[shape]
         # The past obeyed the equalities too, and tells far less if that is forgotten.
-        parts = [(0, assembler.equalities(x[:n]))] if self.lead else []
-        for column in range(self.lead * n, self.size, n):
-            own = assembler.equalities(x[column : column + n], users_too=False)
-            parts += [(column, assembler.limits), (column, own), (column, self.pins)]
+        parts = [(0, assembler.equalities(x[layout.columns(0)]))] if self.lead else []
+        for slot in range(self.lead, layout.states):
+            own = assembler.equalities(x[layout.columns(slot)], users_too=False)
+            parts += [(slot, assembler.limits), (slot, own), (slot, self.pins)]
         found = None
-        if used := [(column, part) for column, part in parts if part is not None] + exact:
-            columns, each = zip(*used, strict=True)
-            C = assembler.stack("constraints", [c.C for c in each], columns, self.size)
+        if used := [(slot, part) for slot, part in parts if part is not None] + exact:
+            slots, each = zip(*used, strict=True)
+            lower, upper = _joined([c.lower for c in each]), _joined([c.upper for c in each])
             found = Constraints(
-                C, _joined([c.lower for c in each]), _joined([c.upper for c in each])
+                self.placed("constraints", [c.C for c in each], slots), lower, upper
             )
         if steady:
             assembler.constraints = {shape: found}
@@ -233,16 +235,15 @@ class Window:
     def curvature(self, x: Floats, weights: Floats) -> Term | None:
         """A term that is zero and flat at x, and adds the model's second derivatives."""
         blocks, strengths = [], []
-        for k, own in enumerate(weights.reshape(len(self.frames), -1)):
-            frame = self.frames[k]
+        for k, frame in enumerate(self.frames):
             if (found := frame.model.curvature(frame.z, self.state(x, k))) is None:
                 return None
             blocks.append(found[0])
-            strengths.append(found[1] * own[found[2]])
-        A = self.assembler.stack("curvature", blocks, self.columns, self.size)
+            strengths.append(found[1] * weights[k * len(frame.z) + found[2]])
+        A = self.placed("curvature", blocks, self.slots)
         return Term("curvature", QUADRATIC, A, A @ x, _joined(strengths))
 
     def _extend(self, extend: "Callable[[Statement], None]", statement: "Statement") -> None:
-        statement.states = [statement.x[c : c + self.n] for c in dict.fromkeys(self.columns)]
+        statement.states = [statement.x[self.layout.columns(k)] for k in dict.fromkeys(self.slots)]
         statement.readings = np.nan_to_num([frame.z for frame in self.frames])
         extend(statement)

@@ -1,5 +1,6 @@
 """The branch model: a pi section behind an ideal transformer at the from end."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +30,9 @@ class Admittances:
         return V
 
 
-def two_ports(branches: pd.DataFrame) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+def two_ports(
+    branches: pd.DataFrame | Mapping[str, Any],
+) -> tuple[Complexes, Complexes, Complexes, Complexes]:
     """Each branch's admittances from-from, from-to, to-from and to-to."""
 
     def column(name: str) -> Any:

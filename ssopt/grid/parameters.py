@@ -33,6 +33,15 @@ class GridParameters:
         impedance = np.hypot(table["r"], table["x"]).to_numpy()[self.slots]
         on_impedance = np.isin(self.fields, ("r", "x"))
         self.scale = np.r_[np.where(on_impedance, impedance, 1.0), np.ones(len(clocks))]
+        # One table has each branch as it is, then with each parameter a step up, and a step down.
+        self._nudged = np.r_[np.arange(len(self.branches)), self.slots, self.slots]
+        steps = (
+            (np.arange(len(self._names))[:, None] == self._cells)
+            * _STEP
+            * self.scale[: len(fields)]
+        )
+        self._nudges = np.hstack([0 * self._table, steps, -steps])
+        self._last: tuple[Floats, Complexes, Complexes] | None = None
         self.plans: list[tuple[object, Any]] = []
 
     def columns(self, values: Floats) -> dict[str, Floats]:
@@ -47,15 +56,20 @@ class GridParameters:
             branches.iloc[self.branches, branches.columns.get_loc(name)] = column
         return self.net.replace(branches=branches)
 
-    def port_changes(self, values: Floats) -> Complexes:
-        """For each branch, how far its four admittances are from the network's."""
-        return np.column_stack(two_ports(self.columns(values))) - self._ports
+    def ports(self, values: Floats) -> tuple[Complexes, Complexes]:
+        """How far each branch's four admittances are from the network's, and their derivatives.
 
-    def port_derivatives(self, values: Floats) -> Complexes:
-        """For each branch parameter, the derivatives of its branch's four admittances."""
-        count = len(self.slots)
-        h, both = _STEP * self.scale[:count], np.arange(2 * count)
-        table = np.array([*self.columns(values).values()])[:, self.slots[both % count]]
-        table[self._cells[both % count], both] += np.concatenate([h, -h])
-        ports = np.column_stack(two_ports(dict(zip(self._names, table, strict=True))))
-        return (ports[:count] - ports[count:]) / (2 * h[:, None])
+        The latter have one row for each branch parameter.
+        """
+        if (last := self._last) is None or not np.array_equal(last[0], values):
+            table, count = self._table.copy(), len(self.slots)
+            table[self._cells, self.slots] = values[:count]
+            table = table[:, self._nudged] + self._nudges
+            ports = np.array(two_ports(dict(zip(self._names, table, strict=True)))).T
+            own, up, down = (
+                ports[: len(self.branches)],
+                *ports[len(self.branches) :].reshape(2, count, 4),
+            )
+            slopes = (up - down) / (2 * _STEP * self.scale[:count, None])
+            last = self._last = values.copy(), own - self._ports, slopes
+        return last[1:]

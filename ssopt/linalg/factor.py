@@ -110,7 +110,8 @@ class Factor:
 
     def _augment(self, h: Floats) -> None:
         rows = h > 0
-        if self._full_rank_rows is None or (self._full_rank_rows & ~rows).any():
+        known = self._full_rank_rows
+        if known is None or (known & ~rows).any() or not self.gain.diagonal(1.0 * rows).all():
             free = undetermined(self.gain.A[rows])
             if free.any():
                 raise RankError(free)

@@ -1,6 +1,6 @@
 """Matrices whose values change while their index arrays stay, so that a solver keeps its plan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,13 +59,17 @@ class Stacker:
 
     def __call__(
         self,
-        name: str,
+        name: Hashable,
         blocks: Sequence[Sparse],
         columns: Sequence[int],
         width: int,
         beside: bool = False,
+        fold: Callable[[Ints], Ints] | None = None,
     ) -> Sparse:
-        """Each block starts at its own column, and lies under the last or else `beside` it."""
+        """Each block starts at its own column, and lies under the last or else `beside` it.
+
+        `fold` then moves the columns. It must be the same for one name.
+        """
         if len(blocks) == 1 and blocks[0].shape[1] == width:
             return blocks[0]
         key = name, width, blocks[0].nnz, *columns
@@ -77,12 +81,17 @@ class Stacker:
             matrix = with_values(matrix, data if order is None else data.take(order))
         else:
             indices = np.concatenate([b.indices + c for b, c in zip(blocks, columns, strict=True)])
+            lengths = [np.diff(block.indptr) for block in blocks]
+            counts = np.sum(lengths, axis=0) if beside else np.concatenate(lengths)
             if beside:
                 order = np.argsort(np.concatenate([*map(entry_rows, blocks)]), kind="stable")
-                data, indices, indptr = data[order], indices[order], sum(b.indptr for b in blocks)
-            else:
-                indptr = np.cumsum(np.concatenate([[0], *(np.diff(b.indptr) for b in blocks)]))
-            matrix = compact(sp.csr_array((data, indices, indptr), (np.size(indptr) - 1, width)))
+            elif fold is not None:
+                indices = fold(indices)
+                order = np.lexsort((indices, np.arange(len(counts)).repeat(counts)))
+            if order is not None:
+                data, indices = data[order], indices[order]
+            entries = data, indices, np.r_[0, np.cumsum(counts)]
+            matrix = compact(sp.csr_array(entries, (len(counts), width)))
         if len(self._kept) > _KEPT_LAYOUTS and key not in self._kept:
             self._kept.clear()
         self._kept[key] = blocks, matrix, order

@@ -42,6 +42,13 @@ class Augmented(Derived):
     def _beside(self, name: str, A: Sparse, columns: Sparse) -> Sparse:
         return self._stack(name, [A, columns], [0, self._n], self.n_states, beside=True)
 
+    def _shifted(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
+        """Where the base has its own `reread`, new readings only shift b, and so they do here."""
+        base = self._base
+        return (
+            None if type(base).reread is Model.reread else base.reread(rows, old, new, x[: self._n])
+        )
+
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """A linear base has no start of its own, and at a flat state no current shows a branch."""
         base, start = self._base, super().initial_state(z, attempt)
@@ -115,6 +122,9 @@ class WithGridParameters(Augmented):
         if not np.isfinite(b @ b):
             raise UndefinedError("A branch has come to no impedance, or to a ratio of zero.")
         return Rows(self._beside("rows", rows.A, columns), b, rows.present)
+
+    def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
+        return self._shifted(rows, old, new, x)
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         state, values = self._split(x)
@@ -199,6 +209,9 @@ class WithGains(Augmented):
         b = b.copy()
         b[self._scaled] += (fitted + (factors - 1) * fit)[self._scaled]
         return Rows(joint, b, present)
+
+    def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
+        return self._shifted(rows, old, new, x)
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         return Derived.curvature(self, z / np.maximum(self._factors(x), 1e-3), x)

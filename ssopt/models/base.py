@@ -21,7 +21,6 @@ from ssopt.arrays import (
     require,
     same_pattern,
     same_values,
-    scale_rows,
     with_values,
 )
 from ssopt.changes import snapshot, unchanged
@@ -64,6 +63,7 @@ class Model(Hooks):
     _version = 0  # counts the changes that `refresh` has found
     _seen: Mapping[str, tuple[Any, Any]] = MappingProxyType({})
     _watched: tuple[str, ...] = ("sigma",)
+    _entry_scale: tuple[Ints, Floats] | None = None
     _last_rows: Sparse | None = None
 
     def __init__(self, sigma: Any = None, n_states: int | None = None) -> None:
@@ -123,10 +123,16 @@ class Model(Hooks):
         """The frame near x, with each reading in its own sigmas."""
         with np.errstate(all="ignore"):
             J = self._checked_jacobian(self.flat_state() if self.linear else x)
-            return self._rows_with(scale_rows(J, self._inverse_sigma), z, x)
+            scale = self._entry_scale
+            if scale is None or scale[0] is not J.indptr:
+                scale = self._entry_scale = J.indptr, self._inverse_sigma.repeat(np.diff(J.indptr))
+            return self._rows_with(with_values(J, J.data * scale[1]), z, x)
 
     def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
-        """The last frame's rows with new readings, if that is cheaper than to linearise again."""
+        """The last frame's rows with new readings, if that is cheaper than to linearise again.
+
+        An override may only shift b, and must leave A as it is.
+        """
         if self.linear or type(self).linearise is not Model.linearise or not rows.present.all():
             return None
         with np.errstate(all="ignore"):
@@ -263,7 +269,7 @@ class Model(Hooks):
             self.sigma = as_floats(self.sigma, "sigma")
         count = self.n_meters if self.meters is None else len(self.meters)
         require(as_vector(self.sigma, count, "sigma") > 0, self.sigma, "sigma", "positive")
-        self._forget("_inverse_sigma", "_all_present")
+        self._forget("_inverse_sigma", "_all_present", "_entry_scale")
 
     def _forget(self, *names: str) -> None:
         for name in names:

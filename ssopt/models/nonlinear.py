@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssopt.arrays import Floats, Sparse, as_floats, as_vector
+from ssopt.arrays import Floats, as_floats, as_vector
 from ssopt.errors import InputError
 from ssopt.models.base import Model
 
@@ -38,10 +38,10 @@ class NonlinearModel(Model):
     def measure(self, x: Floats) -> Floats:
         return np.atleast_1d(self._h(self.checked_state(x)))
 
-    def jacobian(self, x: Floats) -> Sparse:
+    def jacobian(self, x: Floats) -> Any:
         if self._jacobian is None:
             return super().jacobian(x)
-        return self._pattern.conform(self._jacobian(self.checked_state(x)))
+        return self._jacobian(self.checked_state(x))
 
     def flat_state(self) -> Floats:
         return self._x0.copy()

@@ -54,9 +54,10 @@ def unobservable_error(model: Model, free: Mask, missing: int = 0) -> Unobservab
     check = "`ssopt check` or " if model.net is not None else ""
     details = either(f"{check}ssopt.observability(model)", "`ssopt check`")
     partial = either("unobservable='nan'", "--partial")
+    near = " near the start" * (not model.linear and model.net is None)
     extra = free[model.n_states - len(model.extra_unknowns) :].any()
     return UnobservableError(
-        f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}: "
+        f"{cause if missing else 'The meters do'} not determine {undetermined(model, free)}{near}: "
         f"the state is unobservable.{' Leave an unknown out, or give it a prior.' * bool(extra)} "
         f"Run {details} for details, or estimate the rest with {partial}.",
         free_buses(model, free),

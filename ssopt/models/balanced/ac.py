@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class ACModel(GridModel):
     def _build(self) -> None:
         net, meters = self.net, self.meters
         self._equations = _PolarEquations(net, meters, self._places, self._free_angles)
+        self._directions: list[tuple[Any, Any]] = [(None, None)]  # the last, shared with copies
         self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
         self.unsigned = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
 
@@ -72,9 +73,12 @@ class ACModel(GridModel):
 
     def _polar(self, x: Floats) -> tuple[Floats, Complexes]:
         """Magnitudes, and phasors of unit length."""
-        angles = self.net.case_angles.copy()
-        angles[self._free_angles] = x[: len(self._free_angles)]
-        return x[len(self._free_angles) :], np.exp(1j * angles)
+        count, last = len(self._free_angles), self._directions
+        if (key := np.asarray(x[:count], float).tobytes()) != (known := last[0])[0]:
+            angles = self.net.case_angles.copy()
+            angles[self._free_angles] = x[:count]
+            last[0] = known = key, np.exp(1j * angles)
+        return x[count:], known[1]
 
     def phasors(self, x: Floats) -> Complexes:
         vm, direction = self._polar(x)

@@ -19,6 +19,7 @@ from ssopt.arrays import (
     Sparse,
     compact,
     entry_rows,
+    same_values,
     sums,
     with_values,
     wrap,
@@ -38,6 +39,8 @@ class Equations:
 
     Unless they are `timed`, no clock turns their phasors.
     """
+
+    _last: tuple[Sparse, Complexes, Complexes, Complexes] | None = None
 
     def __init__(
         self,
@@ -68,8 +71,14 @@ class Equations:
         self._own_entry = np.flatnonzero(self.columns == places.bus[self.rows])[self.power]
 
     def values(self, V: Complexes) -> Floats:
-        F = self.L @ V
-        return self._values(F, self._factors(V, F))
+        return self._values(*self._at(V))
+
+    def _at(self, V: Complexes) -> tuple[Complexes, Complexes]:
+        """F and its factors. Values and derivatives are mostly asked for at the same voltages."""
+        last = self._last
+        if last is None or last[0] is not self.L or not same_values(last[1], V):
+            last = self._last = self.L, V, (F := self.L @ V), self._factors(V, F)
+        return last[2], last[3].copy() if len(self.radial) else last[3]
 
     def _factors(self, V: Complexes, F: Complexes) -> Complexes:
         """The f for which each reading changes by Re(f dF), with its bus voltage held."""
@@ -99,8 +108,7 @@ class Equations:
 
         Both come multiplied, row by row, by `scale`.
         """
-        F = self.L @ V
-        factor = self._factors(V, F)
+        F, factor = self._at(V)
         if z is None:
             residual = np.zeros(len(F))
         else:
@@ -144,12 +152,13 @@ class Equations:
         reach, other = self._reach(parameters), copy.copy(self)
         if len(reach.entries):
             other._unturned = self._unturned.copy()
-            changes = parameters.port_changes(values).take(reach.ports)
+            changes = parameters.ports(values)[0].take(reach.ports)
             np.add.at(other._unturned, reach.entries, changes)
         if len(reach.timed):
             other._turn = self._turn.copy()
             other._turn[reach.timed] *= np.exp(1j * values[reach.clocks])
-        other.L = with_values(self.L, other._unturned * other._turn.take(self.rows))
+        data, turned = other._unturned, len(reach.timed) or self.L.data is not self._unturned
+        other.L = with_values(self.L, data * other._turn.take(self.rows) if turned else data)
         return other
 
     def sensitivity(
@@ -158,16 +167,15 @@ class Equations:
         values: Floats,
         V: Complexes,
         z: Floats | None = None,
-        scale: Floats | float = 1.0,
+        scale: Floats | None = None,
     ) -> Sparse:
         """The derivative of the readings by those parameters, in the rows of `linearise`."""
-        reach, F = self._reach(parameters), self.L @ V
-        factor = self._factors(V, F)
+        reach, (F, factor) = self._reach(parameters), self._at(V)
         if z is not None and len(self.radial):
             self._make_rectangular(z, F, factor, np.zeros(len(F)))
-        dY = parameters.port_derivatives(values).take(reach.derivatives)
+        dY = parameters.ports(values)[1].take(reach.derivatives)
         dF = np.concatenate([dY * V[reach.buses] * self._turn[reach.fed], 1j * F[reach.timed]])
-        changes = ((factor * scale)[reach.rows] * dF).real
+        changes = (factor[reach.rows] * dF).real * (1.0 if scale is None else scale[reach.rows])
         return with_values(reach.pattern, sums(reach.cells, changes, reach.pattern.nnz))
 
     def _reach(self, parameters: GridParameters) -> "_Reach":
