@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag, null_space, sqrtm
 from scipy.optimize import linprog, nnls
 
 # From, to, r, x, b, ratio, shift in degrees. Bus 0 is the reference and bus 3 injects nothing.
@@ -17,10 +17,11 @@ BRANCHES = [
 ]
 F, T, R, X, B, RATIO, SHIFT = map(np.array, zip(*BRANCHES, strict=True))
 BUSES, IDLE = 5, 3
+LINE, LATE = 3, 2  # the branch whose reactance, and the bus whose clock, may be unknown
 INCIDENCE = np.eye(BUSES)[F] - np.eye(BUSES)[T]
 
 
-def currents(V):
+def currents(V, X=X):
     """Into each branch at its from end, and into the network at each bus."""
     tap = RATIO * np.exp(1j * np.radians(SHIFT))
     series = (V[F] / tap - V[T]) / (R + 1j * X)
@@ -28,17 +29,18 @@ def currents(V):
     return near, near @ np.eye(BUSES)[F] + far @ np.eye(BUSES)[T]
 
 
-def equations(kind, x):
+def equations(kind, x, reactance=X[LINE], clock=0.0):
     """What all meters read in state x, and what the idle bus injects."""
+    own = np.where(np.arange(len(X)) == LINE, reactance, X)
     if kind == "dc":
-        flows = (INCIDENCE @ np.r_[0, x] - np.radians(SHIFT)) / (X * RATIO)
+        flows = (INCIDENCE @ np.r_[0, x] - np.radians(SHIFT)) / (own * RATIO)
         return np.r_[flows, -flows, flows @ INCIDENCE], (flows @ INCIDENCE)[[IDLE]]
     V = x[4:] * np.exp(1j * np.r_[0, x[:4]]) if kind == "ac" else x[:BUSES] + 1j * x[BUSES:]
-    flows, injected = currents(V)
+    flows, injected = currents(V, own)
     if kind == "ac":
         S = np.r_[V[F] * flows.conj(), V * injected.conj()]
         return np.r_[abs(V), S.real, S.imag], np.r_[S[6 + IDLE].real, S[6 + IDLE].imag]
-    U = np.r_[V, V, flows]
+    U = np.r_[V, V, flows] * np.exp(1j * clock * (np.r_[0:BUSES, 0:BUSES, F] == LATE))
     parts = (abs(U), np.angle(U)) if kind == "polar" else (U.real, U.imag)
     return np.concatenate(parts), np.r_[injected[IDLE].real, injected[IDLE].imag]
 
@@ -58,6 +60,7 @@ WEIGHTS = {
     "quadratic": lambda u: np.ones_like(u),
     "absolute": lambda u: np.full_like(u, 2 / np.pi),
     "huber": lambda u: 3 / np.maximum(u, 3),
+    "logcosh": lambda u: np.tanh(u + 1e-12) / (u + 1e-12),
     "hampel": lambda u: 3 / np.maximum(u, 3) * np.clip(5 - u, 0, 1),
 }
 
@@ -91,8 +94,8 @@ def covariance(A, held):
 
 @dataclass
 class Answer:
-    x: np.ndarray
-    std: np.ndarray
+    states: np.ndarray
+    covariance: np.ndarray
     cost: float
     normalised: np.ndarray
     degrees: int
@@ -100,15 +103,31 @@ class Answer:
     critical_but_for_bounds: np.ndarray
     cleaned: list = field(default_factory=list)
 
+    @property
+    def x(self):
+        return self.states[-1]
+
+
+@dataclass
+class Frame:
+    """`residual(z, x)` is in sigmas. The state came by `move`, with the variance Q on each."""
+
+    z: np.ndarray
+    sigma: np.ndarray
+    residual: object
+    move: object
+    Q: float
+    answer: Answer | None = None
+
 
 @dataclass
 class Estimator:
-    """`residual(z, x)` is in sigmas, `equalities(x)` must be zero, and G x <= g.
+    """`equalities(x)` must be zero, and G x <= g.
 
-    `arrival` is None for a static window. The sparse one needs its `fading`.
+    `arrival` is None for a static window. The sparse one needs its `spread`. The `constant` states
+    have no noise, and `priors` has the inverse deviation of each extra unknown about its start.
     """
 
-    residual: object
     equalities: object
     G: np.ndarray
     g: np.ndarray
@@ -116,91 +135,125 @@ class Estimator:
     loss: str
     window: int
     arrival: str | None
-    Q: float
     bad_data: str | None
-    fading: float = np.nan
+    correlation: np.ndarray
+    constant: np.ndarray
+    priors: np.ndarray
+    spread: float = np.nan
     P0: float = 100.0
-    past: list = field(default_factory=list)  # of each frame: z, time, answer
+    past: list = field(default_factory=list)
 
-    def rows(self, z, x):
-        r = self.residual(z, x)
-        A = -jacobian(lambda v: self.residual(z, v), x)
-        return np.nan_to_num(A), np.nan_to_num(r), ~np.isnan(r)
+    def rows(self, frame, z, x):
+        """Whitened among the readings that are there, and that whitener."""
+        r, A = frame.residual(z, x), -jacobian(lambda v: frame.residual(z, v), x)
+        present, W = ~np.isnan(r), np.eye(len(r))
+        both = np.ix_(present, present)
+        W[both] = np.linalg.inv(sqrtm(self.correlation[both]))
+        return W @ np.nan_to_num(A), W @ np.nan_to_num(r), present, W
 
     def prior(self, count):
         """Rows W and a mean for the state after, or (if sparse) of, the first `count` frames."""
-        n = len(self.start)
-        P, mean, worth, H, first = self.P0 * np.eye(n), self.start, 0, 0, self.P0
-        for k, (z, time, answer) in enumerate(self.past[:count]):
-            (A, _, present), mean = self.rows(z, answer.x), answer.x
-            W = np.r_[np.linalg.cholesky(np.linalg.inv(P)).T, answer.weights[:, None] ** 0.5 * A]
-            P = covariance(W, jacobian(self.equalities, mean))
-            P = P + self.Q * (self.past[k + 1][1] - time) * np.eye(n)
-            since = time - self.past[max(k - 1, 0)][1]
-            worth = worth / (1 + worth * self.fading * since) + answer.weights
-            H, first = np.where(present[:, None], A, H), first + self.Q * since
-        if self.arrival == "sparse" and count:
-            return np.r_[worth[:, None] ** 0.5 * H, np.eye(n) / first**0.5], mean, 1
-        return np.linalg.cholesky(np.linalg.inv(P)).T, mean, 0
+        n, moving = len(self.start), ~self.constant
+        first = np.r_[np.full(n - len(self.priors), 1 / self.P0), self.priors**2]
+        W, mean, worth, H, kept = np.diag(first**0.5), self.start, 0, 0, np.zeros((0, n))
+        for k, frame in enumerate(self.past[:count]):
+            x, weights, later = frame.answer.x, frame.answer.weights, self.past[k + 1]
+            (A, _, present, _), C = self.rows(frame, frame.z, x), jacobian(self.equalities, x)
+            if self.arrival == "exact":
+                P, F = covariance(np.r_[W, weights[:, None] ** 0.5 * A], C), jacobian(later.move, x)
+                P = F @ P @ F.T + later.Q * np.diag(moving)
+                W, mean = np.linalg.inv(np.linalg.cholesky(P)), later.move(x)
+                continue
+            if k:
+                faded = worth / (1 + worth * frame.Q / self.spread)
+                # What fades is kept for the constant states, with the others left free.
+                B = (worth - faded)[:, None] ** 0.5 * H
+                N = null_space(C[:, moving], 1e-8)
+                along = -np.linalg.pinv(C[:, moving], 1e-8) @ C[:, ~moving]
+                lost, free = B[:, ~moving] + B[:, moving] @ along, B[:, moving] @ N
+                kept = np.r_[kept, (lost - free @ np.linalg.pinv(free) @ lost) @ np.eye(n)[~moving]]
+                worth, first = faded, first / (1 + first * frame.Q * moving)
+            worth, H, mean = worth + weights, np.where(present[:, None], A, H), x
+            W = np.r_[worth[:, None] ** 0.5 * H, np.diag(first**0.5), kept]
+        return W, mean, int(self.arrival == "sparse" and count > 0)
 
     def fit(self, Z):
-        n, gone, lead, states = len(self.start), len(self.past) - len(Z), 0, 1
-        dynamics, target = np.zeros((0, n)), np.zeros(0)
+        n, gone, frames = len(self.start), len(self.past) - len(Z), self.past[-len(Z) :]
+        W, mean, lead = np.eye(n)[n - len(self.priors) :] * self.priors[:, None], self.start, 0
         if self.arrival:
             W, mean, lead = self.prior(gone)
-            states, times = lead + len(Z), [frame[1] for frame in self.past[gone - lead :]]
-            links = np.diff(np.eye(states), axis=0) / np.sqrt(self.Q * np.diff(times))[:, None]
-            dynamics = np.r_[np.kron(np.eye(1, states), W), np.kron(links, np.eye(n))]
-            target = np.r_[W @ mean, np.zeros(n * len(links))]
+        states = lead + len(Z) if self.arrival else 1
+
+        def gaps(x, which):
+            """Each state less its prediction: in sigmas, or where there is no noise."""
+            x, linked = x.reshape(states, n), self.past[len(self.past) - states + 1 :]
+            each = [
+                (b - f.move(a))[which] / f.Q**0.5 for a, b, f in zip(x, x[1:], linked, strict=False)
+            ]
+            return np.concatenate([np.zeros(0), *each])
+
+        def past(x):
+            return np.r_[W @ (x[:n] - mean), gaps(x, ~self.constant)]
+
+        def held(x):
+            return np.r_[*map(self.equalities, x.reshape(states, n)), 1e-3 * gaps(x, self.constant)]
+
         own = np.eye(states)[lead:] if self.arrival else np.ones((len(Z), 1))
         G, g = np.kron(np.eye(states)[lead:], self.G), np.tile(self.g, states - lead)
-        x = np.tile(self.start, (states, 1))
+        x = np.tile(self.past[-2].answer.x if gone + len(Z) > 1 else self.guess, states)
         for loss in {"hampel": ["huber", "hampel"]}.get(self.loss, [self.loss]):
             for _ in range(200):
-                parts = [self.rows(z, at @ x) for z, at in zip(Z, own, strict=True)]
-                A = np.vstack([np.kron(at, p[0]) for at, p in zip(own, parts, strict=True)])
+                at = own @ x.reshape(states, n)
+                parts = list(map(self.rows, frames, Z, at))
+                A = np.vstack([np.kron(where, p[0]) for where, p in zip(own, parts, strict=True)])
                 r, present = (np.concatenate([p[k] for p in parts]) for k in (1, 2))
-                C = block_diag(*[jacobian(self.equalities, state) for state in x])
-                limits = C, -np.concatenate(list(map(self.equalities, x))), G, g - G @ x.ravel()
-                step = np.zeros(x.size)
+                C, dynamics, step = jacobian(held, x), jacobian(past, x), np.zeros(x.size)
                 for _ in range(1 if loss in ("quadratic", "absolute") else 30):
                     w = WEIGHTS[loss](abs(r - A @ step)) * present
-                    M = np.r_[w[:, None] ** 0.5 * A, dynamics]
-                    b = np.r_[w**0.5 * r, target - dynamics @ x.ravel()]
-                    step = (least_absolute if loss == "absolute" else least_squares)(M, b, *limits)
-                x = x + step.reshape(x.shape)
+                    root = present if loss == "absolute" else w**0.5
+                    M, b = np.r_[root[:, None] * A, dynamics], np.r_[root * r, -past(x)]
+                    solve = least_absolute if loss == "absolute" else least_squares
+                    step = solve(M, b, C, -held(x), G, g - G @ x)
+                x = x + step
                 if abs(step).max() < 1e-9:
                     break
-        held, plain = np.r_[C, G[g - G @ x.ravel() < 1e-8]], np.r_[A, dynamics]
-        omega, free = (present - np.diag(A @ covariance(plain, rows) @ A.T) for rows in (held, C))
+        # A gross error moves the rows along its own column of the whitener.
+        U = block_diag(*(p[3] for p in parts))
+        reach = np.linalg.norm(U, axis=0)
+        along, B = (U / reach).T @ r, (U / reach).T @ A
+        bound, plain = np.r_[C, G[g - G @ x < 1e-8]], np.r_[A, dynamics]
+        omega, free = (present - np.diag(B @ covariance(plain, rows) @ B.T) for rows in (bound, C))
         # A state takes up as many degrees as it has directions, but only once in a horizon.
         directions = null_space(C, 1e-8).shape[1]
-        degrees = present.sum() + directions - null_space(held, 1e-8).shape[1]
-        degrees -= directions // states * (not self.arrival or not gone)
+        degrees = present.sum() + directions - null_space(bound, 1e-8).shape[1]
+        if not self.arrival or not gone:
+            degrees += np.count_nonzero(self.priors)
+            degrees -= null_space(jacobian(self.equalities, x[-n:]), 1e-8).shape[1]
         M = np.r_[np.maximum(w, 1e-6 * present)[:, None] ** 0.5 * A, dynamics]
         return Answer(
-            x[-1],
-            np.sqrt(np.diag(covariance(M, C)))[-n:],
-            abs(r).sum() if self.loss == "absolute" else b @ b / 2,
-            abs(r) / np.sqrt(np.where(omega > 1e-8, omega, np.nan)),
+            x.reshape(states, n)[lead:],
+            covariance(M, C)[-n:, -n:],
+            abs(b).sum() if self.loss == "absolute" else b @ b / 2,
+            abs(along) / np.sqrt(np.where(omega > 1e-8, omega, np.nan)),
             int(degrees),
             (w if self.loss != "absolute" else present)[-len(Z[0]) :],
             free < 1e-8,
-        ), r / np.where(omega > 1e-8, omega, np.inf)
+        ), along / reach / np.where(omega > 1e-8, omega, np.inf)
 
-    def step(self, z, time, sigma):
-        self.past.append([z, time, None])
-        Z, cleaned = np.array([frame[0] for frame in self.past[-self.window :]]), {}
+    def step(self, frame, guess):
+        self.guess = guess
+        self.past.append(frame)
+        frames, cleaned, m = self.past[-self.window :], {}, len(frame.z)
+        Z, sigma = np.array([f.z for f in frames]), np.concatenate([f.sigma for f in frames])
         answer, errors = self.fit(Z)
         while self.bad_data and np.nanmax(answer.normalised) > 3:
             i = int(np.nanargmax(answer.normalised))
             cleaned.setdefault(i, answer.normalised[i])
             correct = self.bad_data == "correct" or answer.critical_but_for_bounds[i]
-            Z.flat[i] = Z.flat[i] - sigma[i % len(z)] * errors[i] if correct else np.nan
+            Z.flat[i] = Z.flat[i] - sigma[i] * errors[i] if correct else np.nan
             answer, errors = self.fit(Z)
         answer.degrees -= sum(not np.isnan(Z.flat[i]) for i in cleaned)
         answer.cleaned = sorted(i - Z[:-1].size for i in cleaned if i >= Z[:-1].size)
         answer.normalised[list(cleaned)] = list(cleaned.values())
-        answer.normalised = answer.normalised[-len(z) :]
-        self.past[-1][2] = answer
+        answer.normalised, frame.answer = answer.normalised[-m:], answer
         return answer

@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, Sparse, as_vector, compact, scale_rows
 from ssopt.errors import InputError, UndefinedError
 from ssopt.grid.parameters import GridParameters
 from ssopt.linalg.differences import Differences
-from ssopt.linalg.patterns import Pattern, Stacker, unit_rows
+from ssopt.linalg.patterns import Pattern, Stacker
 from ssopt.models.base import Derived, Model
 from ssopt.models.linear import linear_start
 from ssopt.models.nonlinear import NonlinearModel
@@ -176,8 +177,12 @@ class WithGains(Augmented):
     check_jacobian = False
 
     def __init__(self, model: Model, added: Sequence[Unknown], meters: Ints) -> None:
-        self._scaled = meters
-        self._columns = compact(unit_rows(meters, model.n_meters).T.tocsr())
+        # The row across a polar pair grows with its magnitude, as the row along it does.
+        self._scaled, pairs = meters, model.polar_pairs
+        self._along, self._across = pairs[:, np.isin(pairs[0], meters)]
+        own = np.r_[np.arange(len(meters)), pd.Index(meters).get_indexer(self._along)]
+        entries = np.ones(len(own)), (np.r_[meters, self._across], own)
+        self._columns = compact(sp.csr_array(entries, (model.n_meters, len(meters))))
         super().__init__(model, added, per_unit=True)
 
     def _factors(self, x: Floats) -> Floats:
@@ -197,18 +202,26 @@ class WithGains(Augmented):
         x = self.checked_state(x)
         J = scale_rows(self._base._checked_jacobian(x[: self._n]), self._factors(x))
         return self._beside(
-            "jacobian", J, scale_rows(self._columns, self._base.fitted(x[: self._n]))
+            "jacobian",
+            J,
+            scale_rows(
+                self._columns,
+                self._base.fitted(x[: self._n]) * np.isin(np.arange(self.n_meters), self._scaled),
+            ),
         )
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         state, factors = x[: self._n], self._factors(x)
         A, b, present, _ = self._base.linearise(z, state)
-        fit = A @ state
-        fitted = np.where(present > 0, z * self._inverse_sigma - b + fit, 0.0)
+        fit, fitted, own = A @ state, np.zeros(len(z)), self._scaled
+        fitted[own] = np.where(
+            present[own] > 0, z[own] * self._inverse_sigma[own] - b[own] + fit[own], 0
+        )
+        whole = present[self._along] * present[self._across] > 0
+        along, across = self._along[whole], self._across[whole]
+        factors[across], fitted[across] = factors[along], fit[across] - b[across]
         joint = self._beside("rows", scale_rows(A, factors), scale_rows(self._columns, fitted))
-        b = b.copy()
-        b[self._scaled] += (fitted + (factors - 1) * fit)[self._scaled]
-        return Rows(joint, b, present)
+        return Rows(joint, b + fitted + (factors - 1) * fit, present)
 
     def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
         return self._shifted(rows, old, new, x)
@@ -265,10 +278,8 @@ class WithEffects(Augmented):
         self._sum = Pattern((m, n + len(added)), "The effects")
         super().__init__(model, added, per_unit=False)
         # A polar pair's rows depend on what it reads, so nothing can simply be added to them.
-        x = model.generic_state()
-        moved = model.sigma * (1.0 if self._effects else abs(self._columns).sum(axis=1) > 0)
-        first, second = (model.linearise(model.fitted(x) + k * moved, x).A for k in (0, 1))
-        self._additive = np.array_equal(first.data, second.data)
+        touched = abs(self._columns).sum(axis=1) + bool(self._effects)
+        self._additive = not touched[model.polar_pairs].any()
         self.linear = model.linear and self._additive and not self._effects
 
     def _own(self, x: Floats, k: int) -> Floats:

@@ -359,6 +359,9 @@ class Derived(Forwarding, Model):
             base.extra_unknowns,
         )
         self.unsigned = (unsigned := self._outer_meters(base.unsigned))[unsigned >= 0]
+        self.polar_pairs = (pairs := self._outer_meters(base.polar_pairs))[
+            :, (pairs >= 0).all(axis=0)
+        ]
         for name in ("per_unit", "state_types", "state_positions", "state_buses"):
             value: Any = getattr(base, name, None)
             setattr(self, name, value[self._states] if np.ndim(value) else value)

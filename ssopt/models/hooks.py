@@ -29,6 +29,7 @@ class Hooks:
     state_types      what each state is, by which bounds can be given
     state_positions  each state's bus, as a position in `net.bus_numbers`; -1 for none
     unsigned         the meters that read a size without its sign
+    polar_pairs      a row of magnitudes over a row of angles, which `linearise` reads together
     """
 
     n_states: int
@@ -39,6 +40,7 @@ class Hooks:
     state_types: np.ndarray | None = None
     state_positions: Ints | None = None
     unsigned: Ints = NONE
+    polar_pairs: Ints = NONE.reshape(2, 0)
     expects_gross_errors = False
 
     # States

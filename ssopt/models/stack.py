@@ -31,7 +31,10 @@ class Stack(Derived):
             _require_same_state(model, each)
         self._derive([model, *others])
         self._starts = np.cumsum([0, *(part.n_meters for part in self._parts)])
-        self._stack = Stacker()
+        pairs = (
+            part.polar_pairs + first for part, first in zip(self._parts, self._starts, strict=False)
+        )
+        self._stack, self.polar_pairs = Stacker(), np.hstack([*pairs])
         if any(part.correlation for part in self._parts):
             blocks = [sp.eye_array(part.n_meters) if part.correlation is None
                       else part.correlation.matrix for part in self._parts]  # fmt: skip

@@ -1,8 +1,9 @@
 """Features drawn at random, together, against a dense computation. Add each new option here."""
 
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
+import cvxpy as cp
 import dense
 import numpy as np
 import pytest
@@ -13,10 +14,32 @@ from ssopt import losses
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
 FRAMES, Q = 5, 1e-6
+
+
+class LogCosh(losses.Loss):
+    def expression(self, u):
+        return cp.logistic(2 * u) - u - np.log(2)
+
+    def value(self, u):
+        return np.logaddexp(u, -u) - np.log(2)
+
+    def weight(self, u):
+        return np.tanh(u) / u
+
+
+class Moving(ssopt.Dynamics):
+    def __init__(self, move):
+        self.move = move
+
+    def predict(self, x, gap):
+        return self.move(x)
+
+
 LOSSES = {
     "quadratic": (losses.Quadratic(), ["osqp", "direct", "cvxpy", "admm", "qr", "svd"]),
     "absolute": (losses.Absolute(), ["highs", "cvxpy"]),
     "huber": (losses.Huber(3), ["osqp", "direct", "cvxpy", "admm", "qr"]),
+    "logcosh": (LogCosh(), ["osqp", "direct", "admm"]),
     "hampel": (losses.Hampel(3, 4, 5), ["osqp", "direct", "cvxpy", "svd"]),
 }
 
@@ -47,29 +70,130 @@ def meters(kind):
 
 
 def draw_model(rng, kind, zero_injection):
-    """ssopt's model, the dense equations, and a state near which the truth lies."""
+    """ssopt's model, the dense equations, a state near which the truth lies, and the flat one."""
     if kind == "linear":
-        H = rng.standard_normal((14, 4))
-        model = ssopt.LinearModel(H, 10 ** rng.uniform(-3, -2, 14))
-        return model, lambda x: (H @ x, np.zeros(0)), rng.standard_normal(4), np.zeros(4)
-    own = meters(kind)
-    own = own.with_sigma(own.sigma * rng.uniform(0.5, 2, len(own)))
-    make = {"dc": ssopt.DCModel, "ac": ssopt.ACModel}.get(kind, ssopt.PMUModel)
-    model = make(network(), own, zero_injection=[dense.IDLE] * zero_injection)
-    V = np.array([1.04, 1.0, 1.01, 0.99, 0.96]) * np.exp(-1j * np.array([0, 6, 4, 8, 12]) / 100)
-    states = [
-        {"dc": np.angle(U[1:]), "ac": np.r_[np.angle(U[1:]), abs(U)]}.get(
-            kind, np.r_[U.real, U.imag]
+        H, sigma = rng.standard_normal((14, 4)), 10 ** rng.uniform(-3, -2, 14)
+        make, given, states = ssopt.LinearModel, (H, sigma), (rng.standard_normal(4), np.zeros(4))
+        options, plain = {}, lambda x, **_: (H @ x, np.zeros(0))
+    else:
+        own = meters(kind)
+        given = network(), own.with_sigma(own.sigma * rng.uniform(0.5, 2, len(own)))
+        make = {"dc": ssopt.DCModel, "ac": ssopt.ACModel}.get(kind, ssopt.PMUModel)
+        options, plain = (
+            {"zero_injection": [dense.IDLE] * zero_injection},
+            partial(dense.equations, kind),
         )
-        for U in (V, np.ones(5, complex))
-    ]
-    return model, lambda x: dense.equations(kind, x), *states
+        V = np.array([1.04, 1.0, 1.01, 0.99, 0.96]) * np.exp(-1j * np.array([0, 6, 4, 8, 12]) / 100)
+        states = [
+            {"dc": np.angle(U[1:]), "ac": np.r_[np.angle(U[1:]), abs(U)]}.get(
+                kind, np.r_[U.real, U.imag]
+            )
+            for U in (V, np.ones(5, complex))
+        ]
+    if kind == "polar" or rng.random() < 0.8:
+        return make(*given, **options), plain, *states
+
+    class Bent(make):
+        def measure(self, x):
+            return bent(super().measure(x))
+
+    def bent(z):
+        return z + 0.05 * z**2
+
+    return (
+        Bent(*given, **options),
+        lambda x, **p: (bent(plain(x, **p)[0]), plain(x, **p)[1]),
+        *states,
+    )
+
+
+def draw_unknowns(rng, kind, model, plain, n):
+    """The model with some extra unknowns, its equations, and their true values and priors."""
+    able = {
+        "x 2-3": kind != "linear",
+        "clock 2": kind in ("pmu", "polar"),
+        "gain": True,
+        "own": kind != "polar",
+    }
+    names = (
+        [name for name in able if able[name] and rng.random() < 0.5] if rng.random() < 0.45 else []
+    )
+    pattern, bends = rng.standard_normal(model.n_meters) / 10, rng.random() < 0.5
+    effect = (lambda x, value: pattern * np.sinh(value) * (2 + np.sin(x[0]))) if bends else pattern
+    nominal = {"x 2-3": dense.X[dense.LINE], "clock 2": 0.0, "gain": 1.0, "own": 0.0}
+    prior = {name: 0.02 for name in names if rng.random() < 0.4}
+    model = ssopt.augment(
+        model,
+        branches=[(2, 3, "x")] * ("x 2-3" in names),
+        clocks=[dense.LATE] * ("clock 2" in names),
+        gains=[1] * ("gain" in names),
+        unknowns=[ssopt.Unknown("own", effect)] * ("own" in names),
+        prior=prior,
+    )
+
+    def equations(x):
+        values = nominal | dict(zip(names, x[n:], strict=True))
+        z, idle = plain(x[:n], reactance=values["x 2-3"], clock=values["clock 2"])
+        z[1] *= values["gain"]
+        return z + (effect(x, values["own"]) if bends else pattern * values["own"]), idle
+
+    start = np.array([nominal[name] for name in names])
+    return model, equations, start, np.array([1 / prior.get(name, np.inf) for name in names])
+
+
+def draw_readings(rng, kind, model, plain, flat):
+    """The model with fewer or more readings, or with correlated ones."""
+    kept, row = np.arange(model.n_meters), rng.standard_normal(len(flat)) * (rng.random() < 0.25)
+    if kind != "polar" and rng.random() < 0.25:
+        model = model.subset(kept := np.r_[1, rng.permutation(kept[2:])[1:]])
+    if kind != "polar" and row.any():
+        jacobian = (lambda x: np.cosh(row @ x / 2) * row / 2) if rng.random() < 0.5 else None
+        more = ssopt.NonlinearModel(lambda x: np.sinh(row @ x / 2), jacobian, sigma=0.01, x0=flat)
+        model = ssopt.stack(model, more)
+    m, correlation = model.n_meters, np.eye(model.n_meters)
+    if rng.random() < 0.25:
+        for block in rng.permutation(m)[:9].reshape(3, 3):
+            correlation[np.ix_(block, block)] = 0.4 * np.eye(3) + 0.6
+        model = model.with_covariance(correlation * model.sigma * model.sigma[:, None])
+
+    def equations(x):
+        z, idle = plain(x)
+        return np.r_[z[kept], np.sinh(row @ x[: len(flat)] / 2)][:m], idle
+
+    return model, equations, correlation
+
+
+def draw_dynamics(rng, how, x, n, gap):
+    """The dense move and variance into one frame, and what `step` is told of them."""
+    if how != "given":
+        bend = 0.05 * (how == "nonlinear")
+        return (
+            lambda v: (
+                v
+                + bend
+                * np.pad(np.sin(3 * (v - x)[:n][::-1]), (0, len(v) - n))
+                * (np.arange(len(v)) > 0)
+            ),
+            Q * gap,
+            {},
+        )
+    A = (
+        np.eye(n)
+        + 0.1
+        * rng.standard_normal((n, n))
+        * (rng.random((n, n)) < 0.2)
+        * (np.arange(n) > 0)[:, None]
+    )
+    told = {"A": A, "u": x[:n] - A @ x[:n]} if rng.random() < 0.8 else {"u": np.zeros(n)}
+    A, variance = told.get("A", np.eye(n)), Q * rng.choice([gap, 0.3, 5])
+    told |= {} if variance == Q * gap else {"Q": variance}
+    return lambda v: np.r_[A @ v[:n] + told["u"], v[n:]], variance, told
 
 
 def draw(seed):
     rng = np.random.default_rng(seed)
     kind = rng.choice(["linear", "dc", "pmu", "polar", "ac"])
-    loss = rng.choice(list(LOSSES), p=[0.5, 0.1, 0.2, 0.2])
+    loss = rng.choice(list(LOSSES), p=[0.5, 0.1, 0.15, 0.1, 0.15])
     arrival = None if loss == "absolute" else rng.choice([None, "exact", "sparse"])
     cleaning = loss == "quadratic" and not arrival and kind != "polar"
     bad_data = rng.choice([None, "remove", "remove", "correct"]) if cleaning else None
@@ -77,72 +201,94 @@ def draw(seed):
     solver = rng.choice([None, *LOSSES[loss][1]])
     model, equations, x, flat = draw_model(rng, kind, zero_injection)
     n, options = len(x), {"solver": solver and str(solver), "follow_rotation": False}
+    model, equations, extra, priors = draw_unknowns(rng, kind, model, equations, n)
+    model, equations, correlation = draw_readings(rng, kind, model, equations, flat)
+    x, m = np.r_[x, extra + 0.01 * rng.standard_normal(len(extra))], model.n_meters
+    constant = np.arange(len(x)) >= n
+    constant[0] = bool(arrival) and rng.random() < 0.25
 
     C = rng.standard_normal((int(rng.random() < 0.4), n))
     C = np.r_[C, -2 * C] if rng.random() < 0.5 else C  # a repeated equality adds nothing
-    d = C @ x
+    d = C @ x[:n]
 
     def equalities(x):
-        return np.r_[equations(x)[1] if zero_injection else [], C @ x - d]
+        return np.r_[equations(x)[1] if zero_injection else [], C @ x[:n] - d]
 
     def projected(x):
         for _ in range(4):
-            x = x - np.linalg.pinv(dense.jacobian(equalities, x), 1e-8) @ equalities(x)
+            x = x - np.linalg.pinv(dense.jacobian(equalities, x) * ~constant, 1e-8) @ equalities(x)
         return x
 
     gaps = rng.choice([1.0, 0.5, 3.0, 20.0], FRAMES) if rng.random() < 0.5 else np.ones(FRAMES)
-    truth = [projected(x)]
-    for gap in gaps[1:]:
-        walk = np.sqrt(Q * gap) * rng.standard_normal(n) * bool(arrival)
-        truth.append(projected(truth[-1] + walk))
-    G, g = np.zeros((0, n)), np.zeros(0)
+    how = rng.choice(["still", "still", "given", "nonlinear"]) if arrival else "still"
+    truth = [x := projected(x)]
+    moves, variances, told = zip(*(draw_dynamics(rng, how, x, n, gap) for gap in gaps), strict=True)
+    for move, variance in zip(moves[1:], variances[1:], strict=True):
+        walk = np.sqrt(variance) * rng.standard_normal(len(x)) * ~constant * bool(arrival)
+        truth.append(projected(move(truth[-1]) + walk))
+    G, g = np.zeros((0, len(x))), np.zeros(0)
     if rng.random() < 0.5:
-        capped = rng.choice(n, 2, replace=False)
-        G, g, upper = np.eye(n)[capped], truth[2][capped] + 1e-4, np.full(n, 1e9)
+        capped = rng.choice(len(x), 2, replace=False)
+        G, g, upper = np.eye(len(x))[capped], truth[2][capped] + 1e-4, np.full(len(x), 1e9)
         upper[capped] = g
         options["bounds"] = None, upper
     if len(C):
         options["constraints"] = C, d, d
 
-    errors = rng.standard_normal((FRAMES, model.n_meters))
+    sigmas = model.sigma * (
+        rng.uniform(0.5, 2, (FRAMES, m)) if rng.random() < 0.3 else np.ones((FRAMES, 1))
+    )
+    errors = rng.standard_normal((FRAMES, m)) @ np.linalg.cholesky(correlation).T
     if loss != "quadratic" or bad_data:
-        errors[np.arange(FRAMES), rng.integers(model.n_meters, size=FRAMES)] += 15
-    z = np.array([equations(x)[0] for x in truth]) + errors * model.sigma
+        errors[np.arange(FRAMES), rng.integers(2, m, size=FRAMES)] += 15
+    z = np.array([equations(x)[0] for x in truth]) + errors * sigmas
     if rng.random() < 0.5:
-        z[np.arange(FRAMES), rng.integers(model.n_meters, size=FRAMES)] = np.nan
+        z[np.arange(FRAMES), rng.integers(2, m, size=FRAMES)] = np.nan
 
-    def residual(z, x):
+    def residual(sigma, z, x):
         if kind == "polar":
-            return dense.polar_residual(z, equations(x)[0], model.sigma)
-        return (z - equations(x)[0]) / model.sigma
+            return dense.polar_residual(z, equations(x)[0], sigma)
+        return (z - equations(x)[0]) / sigma
 
     if arrival:
         options |= {"loss": LOSSES[loss][0], "arrival": str(arrival), "restart": False}
-        ours = ssopt.MHE(model, window, Q, x0=flat, **options)
+        options |= {"dynamics": Moving(lambda x: moves[0](x)[:n])} if how == "nonlinear" else {}
+        ours = ssopt.MHE(model, window, Q * ~constant[:n], x0=flat, **options)
     elif bad_data:
         ours = ssopt.WLS(model, window, bad_data=str(bad_data), **options)
     else:
         ours = ssopt.MEstimator(model, LOSSES[loss][0], window, **options)
-    theirs = dense.Estimator(residual, equalities, G, g, flat, loss, window, arrival, Q, bad_data)
-    return SimpleNamespace(ours=ours, theirs=theirs, z=z, gaps=gaps, kind=kind)
+    theirs = dense.Estimator(equalities, G, g, np.r_[flat, extra], loss, window, arrival, bad_data,
+                             correlation, constant, priors)  # fmt: skip
+    frames = [
+        dense.Frame(own, sigma, partial(residual, sigma), move, variance)
+        for own, sigma, move, variance in zip(z, sigmas, moves, variances, strict=True)
+    ]
+    told = [own | ({"Q": own["Q"] * ~constant[:n]} if "Q" in own else {}) for own in told]
+    return SimpleNamespace(
+        ours=ours, theirs=theirs, frames=frames, gaps=gaps, told=told, x=x, how=how, kind=kind
+    )
 
 
 @pytest.mark.parametrize("seed", range(150))
 def test_a_random_combination(seed):
     case = draw(seed)
     ours, theirs = case.ours, case.theirs
-    for k, (z, gap) in enumerate(zip(case.z, case.gaps, strict=True)):
-        estimate = ours.step(z, gap)
-        # How fast the sparse arrival cost fades is estimated by sampling, and tested on its own.
-        if theirs.arrival == "sparse":
-            theirs.fading = Q / ours._memory.tracking.horizon.arrival.spread
-        answer = theirs.step(z, case.gaps[: k + 1].sum(), ours.model.sigma)
+    for k, (frame, gap, told) in enumerate(zip(case.frames, case.gaps, case.told, strict=True)):
+        estimate = ours.step(frame.z, gap, sigma=frame.sigma, **told)
+        if theirs.arrival == "sparse":  # how fast it fades is found by sampling, and tested apart
+            theirs.spread = ours._memory.tracking.horizon.arrival.spread
+        answer = theirs.step(frame, case.x)
+        std = np.sqrt(np.diag(answer.covariance))
         assert estimate.status == "optimal"
-        np.testing.assert_allclose(estimate.std, answer.std, rtol=3e-3, atol=1e-9)
+        off = abs(estimate.covariance() - answer.covariance) / (np.outer(std, std) + 1e-12)
+        room = 10 if theirs.loss == "absolute" else 1
+        np.testing.assert_allclose(estimate.std, std, rtol=3e-3 * room, atol=1e-9)
+        assert off.max() < 6e-3 * room
         if theirs.loss == "absolute":  # whose optimum need not be unique
             assert estimate.objective == pytest.approx(answer.cost, rel=1e-5)
             continue
-        assert (abs(estimate.x - answer.x) <= 1e-2 * answer.std + 1e-9).all()
+        assert (abs(estimate.states - answer.states) <= 1e-2 * std + 1e-9).all()
         if theirs.loss != "quadratic":
             np.testing.assert_allclose(estimate.weights, answer.weights, atol=1e-2)
             continue
@@ -150,5 +296,7 @@ def test_a_random_combination(seed):
         np.testing.assert_allclose(estimate.normalised_residual, answer.normalised, 1e-2, 1e-3)
         if theirs.arrival != "sparse" or k < theirs.window:
             test = estimate.chi_square()
-            assert test.degrees_of_freedom == answer.degrees
             assert test.statistic == pytest.approx(2 * answer.cost, rel=1e-3, abs=1e-3)
+            # Where A turns the state, an equality tests it again, and the count is not so simple.
+            if case.how == "still" or not len(theirs.equalities(case.x)):
+                assert test.degrees_of_freedom == answer.degrees

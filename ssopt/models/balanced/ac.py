@@ -64,6 +64,7 @@ class ACModel(GridModel):
         self._equations = _PolarEquations(net, meters, self._places, self._free_angles)
         self._directions: list[tuple[Any, Any]] = [(None, None)]  # the last, shared with copies
         self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
+        self.polar_pairs = np.array([self._equations.radial, self._equations.tangential])
         self.unsigned = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
 
     def _renew(self) -> None:

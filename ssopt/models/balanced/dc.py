@@ -115,8 +115,8 @@ class DCModel(GridModel, MatrixModel):
         return read, A.T.tocsr(), A[:, self._free_angles], idle_angle, clock
 
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
-        # Only angle meters need a start: it tells which turn each of their readings is on.
-        if attempt or not len(self._synchronised):
+        """Angle meters need a start, which tells each reading's turn. So do other equations."""
+        if attempt or (self.linear and not len(self._synchronised)):
             return None
         return start_voltages(self, z)[1][self._free_angles]
 

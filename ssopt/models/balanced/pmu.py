@@ -67,6 +67,7 @@ class PMUModel(GridModel, MatrixModel):
         meters.forbid(lone, f"a phasor needs both magnitude and angle; add one, or use {other}")
         self._name_states(v_re=np.arange(net.n_buses), v_im=np.arange(net.n_buses))
         self._polar, self.H = bool(len(equations.radial)), equations.matrix(pruned=True)
+        self.polar_pairs = np.array([equations.radial, equations.tangential])
         self._own_H, self._edited = snapshot(self.H), False
 
     def _renew(self) -> None:
