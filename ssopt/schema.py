@@ -34,7 +34,7 @@ class Table(BaseModel):
         return data
 
     @classmethod
-    def _read(cls, data: Any, where: str) -> Self:
+    def read_table(cls, data: Any, where: str) -> Self:
         try:
             return cls.model_validate(plain_data(data))
         except ValidationError as error:

@@ -233,7 +233,7 @@ class Experiment(Table):
             keys = _merged(common, own)
             for name, point, varied in _points(given.name, given.grid, keys):
                 varied |= {"name": name, "grid": {key: [point[key]] for key in point}}
-                found.append(Scenario._read(varied, name))
+                found.append(Scenario.read_table(varied, name))
         return found
 
     def _methods(self) -> dict[str, Method]:

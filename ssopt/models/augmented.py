@@ -150,6 +150,11 @@ class WithGridParameters(Augmented):
         state, values = self._split(x)
         return self._at(values).rotated_readings(z, state, angle)
 
+    def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
+        return self._at(self._grid.nominal if self._last is None else self._last[1]).phasor_angles(
+            z
+        )
+
     def powers(self, x: Floats) -> tuple[Floats, Floats]:
         state, values = self._split(x)
         lost = np.isnan(values)

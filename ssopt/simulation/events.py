@@ -138,7 +138,7 @@ Event = TypeVar("Event", bound=Table)
 def read_events(kind: type[Event], given: Any, name: str, frames: int) -> list[Event]:
     """One dict or a list of them, checked."""
     items = given if isinstance(given, list | tuple) else [given]
-    events = [kind._read(item, f"{name}[{i}]") for i, item in enumerate(items)]
+    events = [kind.read_table(item, f"{name}[{i}]") for i, item in enumerate(items)]
     for i, event in enumerate(events):
         if isinstance(event, Spell):
             _require_frame(event.start, frames, f"{name}[{i}]")

@@ -93,7 +93,25 @@ def test_an_l1_process_term_follows_a_step():
 
 
 def test_clock_errors_are_found():
-    np.testing.assert_allclose(example("clock error")["clocks"], [0, 0, 0.1, 0, 0, 0], atol=0.02)
+    model = paper_model()
+    meters = model.meters
+    pmus = np.unique(meters.bus)
+    re, im = meters.of_type("v_re", "i_re"), meters.of_type("v_im", "i_im")
+    owner = meters.bus[:, None] == pmus
+
+    def clock_errors(statement):
+        z = statement.readings[-1]
+        jz = np.empty_like(z)
+        jz[re], jz[im] = -z[im], z[re]
+        delta = statement.variable("clock", len(pmus))  # in radians
+        statement.residuals["measurement"] -= (owner * (jz / model.sigma)[:, None]) @ delta
+        statement.constrain("reference", delta[0] == 0)
+
+    z = ssopt.simulate(model).z[0]
+    turned = (z[re] + 1j * z[im]) * np.exp(0.1j * (meters.bus[re] == 6))
+    z[re], z[im] = turned.real, turned.imag
+    clocks = ssopt.WLS(model, extend=clock_errors).step(z).variables["clock"]
+    np.testing.assert_allclose(clocks, [0, 0, 0.1, 0, 0, 0], atol=0.02)
 
 
 def test_a_users_solver_serves_rmhe():

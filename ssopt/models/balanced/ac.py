@@ -1,8 +1,7 @@
 """The AC model: any mix of SCADA and phasor readings."""
 
-import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -135,12 +134,10 @@ class ACModel(GridModel):
         meters = Meters("p", self.zero_injection, 1.0) + Meters("q", self.zero_injection, 1.0)
         return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
-        other = copy.copy(self)
-        other._equations = self._equations.varied(parameters, values)
+    def _vary(self, parameters: GridParameters, values: Floats) -> None:
+        self._equations = self._equations.varied(parameters, values)
         if self.zero_injection:
-            other._no_injection = self._no_injection.varied(parameters, values)
-        return other
+            self._no_injection = self._no_injection.varied(parameters, values)
 
     def sensitivity(
         self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats

@@ -1,8 +1,7 @@
 """The DC model: active power, linear in the bus angles."""
 
-import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,22 +83,21 @@ class DCModel(GridModel, MatrixModel):
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         return self._no_injection if self.zero_injection else None
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+    def _vary(self, parameters: GridParameters, values: Floats) -> None:
         """Each change of susceptance adds a flow, which the meters around it read."""
         plan = next((plan for key, plan in parameters.plans if key is self._susceptance), None)
         if plan is None:
             parameters.plans.append((self._susceptance, plan := self._plan(parameters)))
         read, injected, across, idle_angle, clock = plan
-        table, other = parameters.columns(values), copy.copy(self)
+        table = parameters.columns(values)
         change = 1 / (table["x"] * table["ratio"]) - self._susceptance[parameters.branches]
         flow, idle_flow = scale_rows(across, change), change * idle_angle
         turn = np.append(values[len(parameters.slots) :], 0.0)[clock]
-        other.H, other.offset = compact(self.H + read @ flow), self.offset + read @ idle_flow + turn
-        other._forget("_scaled_H")
+        self.H, self.offset = compact(self.H + read @ flow), self.offset + read @ idle_flow + turn
+        self._forget("_scaled_H")
         if self.zero_injection:
             (C, d), at = self._no_injection, injected[self.net.positions(self.zero_injection)]
-            other._no_injection = compact(C + at @ flow), d - at @ idle_flow
-        return other
+            self._no_injection = compact(C + at @ flow), d - at @ idle_flow
 
     def _plan(self, parameters: GridParameters) -> tuple[Sparse, Sparse, Sparse, Floats, Ints]:
         """What meters and buses take of each branch's flow, its angle, and each meter's clock."""

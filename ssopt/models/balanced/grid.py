@@ -13,13 +13,14 @@ from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_vector, compact, wr
 from ssopt.errors import InputError, listing
 from ssopt.grid.angles import no_load_angles
 from ssopt.grid.network import Network
+from ssopt.grid.parameters import GridParameters
 from ssopt.grid.power_flow import solve_voltages
 from ssopt.linalg.augmented import reciprocal
 from ssopt.models.balanced.mistakes import common_mistakes
 from ssopt.models.balanced.phasors import Phasors
 from ssopt.models.balanced.placing import place
 from ssopt.models.base import Model
-from ssopt.models.hooks import Mistake, RoughFit
+from ssopt.models.hooks import NONE, Mistake, RoughFit
 from ssopt.models.meters import ANGLE_TYPES, Meters, branch_ends, branch_meters
 
 # A grid outside these voltages, in per unit, is in no steady state.
@@ -42,6 +43,7 @@ class GridModel(Model):
     state_types: np.ndarray
     state_positions: Ints
     per_unit = True
+    _clocks: Ints = NONE  # the buses whose clock is unknown
     _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
 
     def __init__(
@@ -64,6 +66,16 @@ class GridModel(Model):
         other._build()
         other.refresh()
         return other
+
+    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+        other = copy.copy(self)
+        other._clocks = np.concatenate([self._clocks, parameters.clocks])
+        other._vary(parameters, values)
+        return other
+
+    def _vary(self, parameters: GridParameters, values: Floats) -> None:
+        """Change the equations of this copy."""
+        raise NotImplementedError
 
     def _renew(self) -> None:
         if self.meters.sigma is not self._taken_sigma:
@@ -167,7 +179,13 @@ class GridModel(Model):
         return Phasors(self.meters, self._places)
 
     def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
-        return self._phasors.witnesses(z) if len(self._synchronised) else None
+        """A clock that drifts would pass for a rotation, so only the other PMUs count, if any."""
+        if not len(self._synchronised):
+            return None
+        if len(self._clocks):
+            on_time = np.where(np.isin(self._places.bus, self._clocks), np.nan, 1.0)
+            z = z * on_time if self._phasors.witnesses(on_time)[1].any() else z
+        return self._phasors.witnesses(z)
 
     def rotated(self, x: Floats, angle: float) -> Floats:
         turning = np.isin(self.net.island[self.state_positions], self._synchronised)

@@ -1,8 +1,6 @@
 """The linear model of phasor readings."""
 
-import copy
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -113,18 +111,16 @@ class PMUModel(GridModel, MatrixModel):
         equations = _RectangularEquations(self.net, meters, place(self.net, meters), timed=False)
         return equations, equations.matrix(pruned=True)
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+    def _vary(self, parameters: GridParameters, values: Floats) -> None:
         if self._edited:
             raise InputError("This model's H was changed, so it no longer follows its branches.")
-        other = copy.copy(self)
-        other._equations = self._equations.varied(parameters, values)
-        other.H = other._equations.matrix()
-        other._own_H = other.H, None
-        other._forget("_scaled_H")
+        self._equations = self._equations.varied(parameters, values)
+        self.H = self._equations.matrix()
+        self._own_H = self.H, None
+        self._forget("_scaled_H")
         if self.zero_injection:
             idle = self._no_injection[0].varied(parameters, values)
-            other._no_injection = idle, idle.matrix()
-        return other
+            self._no_injection = idle, idle.matrix()
 
     def sensitivity(
         self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
