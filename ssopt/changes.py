@@ -1,5 +1,6 @@
-"""Noticing that a user has changed an attribute, by assignment or in place."""
+"""Noticing that a user has changed an attribute or a function, by assignment or in place."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,23 @@ def unchanged(value: Any, before: tuple[Any, Any], deep: bool) -> bool:
     if before[1] is None or not (deep or type(value) is np.ndarray):
         return True
     return bool(_content(value) == before[1])
+
+
+class Probe:
+    """What a user's function gives near x, off any zero at which two functions would agree."""
+
+    def __init__(self, function: Callable[[Any], Any], x: Any) -> None:
+        self._function = function
+        self._x = x + 1e-3 * np.where(x == 0, 1, x) * np.sqrt(np.linspace(1, 3, len(x)))
+        self._values = self._evaluate()
+
+    def _evaluate(self) -> Any:
+        with np.errstate(all="ignore"):
+            return np.array(self._function(self._x.copy()))
+
+    def has_changed(self) -> bool:
+        now = self._evaluate()
+        return not np.allclose(self._values, now, rtol=1e-10, atol=0, equal_nan=True)
 
 
 def _content(value: Any) -> Any:

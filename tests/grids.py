@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import cvxpy as cp
 import numpy as np
 
 import ssopt
@@ -70,6 +71,17 @@ def grid_model(kind, net=None, **options):
     if kind == "hybrid":
         scada += ssopt.pmu_meters(net, ssopt.place_pmus(net), sigma_angle=0.003)
     return ssopt.ACModel(net, scada, **options)
+
+
+class LogCosh(ssopt.losses.Loss):
+    def expression(self, u):
+        return cp.logistic(2 * u) - u - np.log(2)
+
+    def value(self, u):
+        return np.logaddexp(u, -u) - np.log(2)
+
+    def weight(self, u):
+        return np.tanh(u) / u
 
 
 def errors(x, truth):

@@ -1,7 +1,7 @@
 """From what a user says of the dynamics, and of one frame, to that frame's transition."""
 
+import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ssopt.arrays import (
     same_pattern,
     same_values,
 )
+from ssopt.changes import Probe
 from ssopt.dynamics.base import Dynamics, defines
 from ssopt.dynamics.noise import Noise
 from ssopt.dynamics.transition import Link, Transition, identity_rows
@@ -115,28 +116,14 @@ class Process:
         if defines(dynamics, "predict"):
             if given.A is not None or self.matrix(dynamics) is not None:
                 raise InputError(f"{type(dynamics).__name__} has a predict, so it can take no A.")
-            return self._linearised(dynamics, gap, given.u, noise, scale, x)
+            self._prediction = self._prediction or _Prediction(self._model, dynamics, gap, x)
+            plain = Transition(self._link(None, noise), given.u, scale)
+            return _Step(self, self._prediction, dynamics, gap, plain, x)(x)
         A = self.matrix(dynamics) if given.A is None else given.A
         u = None if dynamics.u is None else self._vector(dynamics.u, "The dynamics' u")
         if given.A is None and gap != 1:
             A, u = (None, None if u is None else gap * u) if A is None else _repeated(A, u, gap)
         return Transition(self._link(A, noise), _sum(u, given.u), scale)
-
-    def _linearised(
-        self,
-        dynamics: Dynamics,
-        gap: float,
-        u: Floats | None,
-        noise: Noise,
-        scale: float,
-        x: Floats,
-    ) -> Transition:
-        self._prediction = self._prediction or _Prediction(self._model, dynamics, gap, x)
-        A, offset = self._prediction.near(dynamics, gap, x)
-        again = (
-            None if dynamics.linear else partial(self._linearised, dynamics, gap, u, noise, scale)
-        )
-        return Transition(self._link(A, noise), _sum(offset, u), scale, again)
 
     def _link(self, A: Sparse | None, noise: Noise) -> Link:
         for link in self._links:
@@ -167,6 +154,33 @@ class Process:
     def _unless_identity(self, A: Any, name: str) -> Sparse | None:
         matrix = self._matrix(as_sparse(A, name), name)
         return None if identity_rows(matrix).all() else matrix
+
+
+class _Step:
+    """One frame's `predict`. It has its own copy of the dynamics, whose attributes may move on."""
+
+    def __init__(
+        self,
+        process: Process,
+        prediction: "_Prediction",
+        dynamics: Dynamics,
+        gap: float,
+        plain: Transition,
+        x: Floats,
+    ) -> None:
+        self._process, self._prediction, self._plain = process, prediction, plain
+        self._dynamics, self._gap = copy.copy(dynamics), gap
+        self.probe = Probe(self._predict, x)
+
+    def _predict(self, x: Floats) -> Any:
+        return self._dynamics.predict(x, self._gap)
+
+    def __call__(self, x: Floats) -> Transition:
+        (A, offset), plain = self._prediction.near(self._dynamics, self._gap, x), self._plain
+        link = self._process._link(A, plain.link.noise)
+        return Transition(
+            link, _sum(offset, plain.u), plain.scale, None if self._dynamics.linear else self
+        )
 
 
 class _Prediction(Model):

@@ -1,13 +1,13 @@
 """How the state gets from one frame to the next."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, Mask, Sparse, compact, scale_rows, with_values
+from ssopt.changes import Probe
 from ssopt.dynamics.noise import Noise
 from ssopt.linalg.patterns import Stacker
 
@@ -67,6 +67,14 @@ def identity_rows(A: Sparse) -> Mask:
     return (A.diagonal() == 1) & (with_values(A, np.abs(A.data)) @ np.ones(A.shape[1]) == 1)
 
 
+class Again(Protocol):
+    """A user's nonlinear prediction for one frame."""
+
+    probe: Probe
+
+    def __call__(self, x: Floats) -> "Transition": ...
+
+
 class Transition(NamedTuple):
     """x = A x_before + u + w, where w has `scale` times the link's variance.
 
@@ -76,7 +84,7 @@ class Transition(NamedTuple):
     link: Link
     u: Floats | None
     scale: float
-    again: "Callable[[Floats], Transition] | None" = None
+    again: Again | None = None
 
     def at(self, x: Floats) -> "Transition":
         return self if self.again is None else self.again(x)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest, same_values
-from ssopt.changes import snapshot, unchanged
+from ssopt.changes import Probe, snapshot, unchanged
 from ssopt.dynamics.process import NOTHING, Given
 from ssopt.dynamics.rotation import Rotation
 from ssopt.errors import InputError, SolverError, UnobservableError, notice
@@ -171,7 +171,7 @@ class Estimator(Assignments):
         try:
             memory, estimate = self._estimate(memory, frame, given)
         except (SolverError, UnobservableError):
-            self._memory = self._failed(memory._replace(warm=False), frame, given)
+            self._memory = self._failed(self._cooled(memory), frame, given)
             raise
         self._memory = memory
         for kind, words in verdicts.doubts(estimate, self._relay):
@@ -196,17 +196,17 @@ class Estimator(Assignments):
             if wander is not None and (witnesses := model.phasor_angles(z)) is not None:
                 rotation = (memory.rotation or Rotation(wander)).observe(*witnesses, now)
                 memory = memory._replace(rotation=rotation)
+        rows = None
         if last is None or not (memory.warm or model.linear):
-            return memory, Frame(model, z, now, self._first_state(model, z))
-        last, rows = last.turned(memory.rate, now), None
-        if (
-            last.rows
-            and last.model is model
-            and last.rows.mixing is None
-            and not (model.linear or self.arrival)
-        ):
-            rows = model.reread(last.rows, last.z, z, last.x)
-        return memory, Frame(model, z, now, last.x, rows)
+            x = self._first_state(model, z)
+        else:
+            x = (last := last.turned(memory.rate, now)).x
+            static = not (model.linear or self.arrival or model.correlation)
+            if static and last.rows and last.model is model:
+                rows = model.reread(last.rows, last.z, z, x)
+        if model.may_change and (self.window > 1 or self.arrival):
+            return memory, Frame(model, z, now, x, rows, probe=Probe(model.fitted, x))
+        return memory, Frame(model, z, now, x, rows)
 
     def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
         now = memory.time + (1.0 if gap == 1 else as_positive(gap, "gap"))
@@ -254,20 +254,23 @@ class Estimator(Assignments):
         """Whether to start the next frame from it. Without a grid, there is no better start."""
         return not fit.window.linear and (fit.window.model.net is None or fit.is_sound)
 
+    def _cooled(self, memory: Memory) -> Memory:
+        """After a failure or a change, the last frame's rows are no guide to the next."""
+        last = memory.last if self.arrival else memory.last and memory.last._replace(rows=None)
+        return memory._replace(last=last, warm=memory.warm and not self.model.net)
+
     def _free_states(self, memory: Memory) -> Mask:
         """The states that even full frames leave undetermined."""
         if self._free is None:
-            self._free = free_columns(self._determining_rows())
+            every = np.ones(self.model.n_meters, bool)
+            self._free = free_columns(determining_rows(self.model, every, self._near())[0])
         return self._free
 
-    def _determining_rows(self, x: Floats | None = None) -> Any:
-        return determining_rows(self.model, np.ones(self.model.n_meters, bool), self._near(x))[0]
-
-    def _near(self, x: Floats | None = None) -> Floats:
+    def _near(self) -> Floats:
         """A generic state. A user's function may be defined only near the start that was given."""
         model, start = self.model, self._x0 if self._start is None else self._start
-        if x is not None or model.net or start is None:
-            return model.generic_state() if x is None else x
+        if model.net or start is None:
+            return model.generic_state()
         return start + model.generic_state() - model.generic_state(0.0)
 
     def _always_unobservable(self, memory: Memory) -> bool:
@@ -308,7 +311,8 @@ class Estimator(Assignments):
                     raise
                 result.failures[k] = str(error)
             except InputError as error:
-                raise InputError(f"In frame {k}: {error}") if own else error from None
+                error.args = (f"In frame {k}: " * bool(own) + str(error),)
+                raise
             result.seconds[k] = time.perf_counter() - began
             if k not in result.failures:
                 result._add(k, estimate)
@@ -345,10 +349,7 @@ class Estimator(Assignments):
             same = same and name in seen and unchanged(value, seen[name], True)
         if not same:
             self._set_up()
-            # The last frame's rows and factor have the old sigmas. Only a grid has a better start.
-            memory, last = self._memory, self._memory.last
-            last = last and last._replace(rows=last.rows if self.arrival else None)
-            self._memory = memory._replace(last=last, warm=memory.warm and not self.model.net)
+            self._memory = self._cooled(self._memory)
 
     def __repr__(self) -> str:
         return (

@@ -90,7 +90,11 @@ class MHE(Estimator):
     @property
     def dynamics(self) -> Dynamics:
         """The dynamics, with what they have learnt so far."""
-        return self._memory.tracked.dynamics
+        return vars(self).get("dynamics", self._memory.tracked.dynamics)
+
+    @dynamics.setter
+    def dynamics(self, value: Any) -> None:
+        vars(self)["dynamics"] = value  # a subclass may keep something of its own under this name
 
     def reset(self) -> None:
         super().reset()
@@ -263,7 +267,7 @@ class MHE(Estimator):
         return self._free_whatever_A if memory.tracked.mixed else self._free
 
     def _doubts(self, result: Result) -> list[str]:
-        memory, noise = self._memory, self._process.noise(self.dynamics, 1.0)[0]
+        memory, noise = self._memory, self._process.noise(self._memory.tracked.dynamics, 1.0)[0]
         into = memory.last and memory.last.transition
         turning = memory.rotation is not None and memory.rotation.following
         if not into or into.link.noise is not noise or turning or memory.steered:

@@ -43,7 +43,7 @@ class MEstimator(Estimator):
 
     def _window(self, memory: Memory, frame: Frame, given: Given, failed: bool = True) -> Window:
         past = [
-            seen.frame.turned(memory.rate, frame.time)
+            seen.frame.kept().turned(memory.rate, frame.time)
             for seen in memory.seen
             if seen.number > memory.number - self.window and (failed or seen.solved)
         ]
@@ -60,13 +60,17 @@ class MEstimator(Estimator):
             estimate = self._solve_all_or_part(memory, fewer)
         fit = estimate._fit
         rows = None if estimate._actions else fit.window.rows[-1]
-        last = Frame(frame.model, frame.z, frame.time, fit.x, rows)
+        last = Frame(frame.model, frame.z, frame.time, fit.x, rows, probe=frame.probe)
         seen = self._seen(memory, last, True)
         return memory._replace(last=last, warm=self._is_warm(fit), seen=seen), estimate
 
     def _failed(self, memory: Memory, frame: Frame | None, given: Given) -> Memory:
         """The frame stays in the window: with the next one, it may well be observable."""
-        return memory if frame is None else memory._replace(seen=self._seen(memory, frame, False))
+        return (
+            memory
+            if frame is None or frame.probe
+            else memory._replace(seen=self._seen(memory, frame, False))
+        )
 
     def _seen(self, memory: Memory, frame: Frame, solved: bool) -> tuple[Seen, ...]:
         return (*memory.seen, Seen(frame, memory.number, solved))[-max(1, self.window - 1) :]

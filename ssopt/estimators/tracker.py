@@ -44,13 +44,13 @@ class Tracker:
             horizon = self._begun(self._P0, mean, (self._blank(first.since, mean, None),), exact)
         elif isinstance(horizon.arrival, ExactArrival) != exact:
             raise InputError("arrival cannot change in the middle of a stream. Call reset() first.")
-        frames = list(horizon.frames)
+        frames = [past.kept() for past in horizon.frames]
         legs = process.legs(dynamics, frames[-1].time, [*missed, (frame.time, given)])
         for time, gap, own in legs:
             into = process.transition(dynamics, gap, own, frames[-1].x)
             moves = into.link.A is not None or into.u is not None or len(legs) > 1
             x = into.predict(frames[-1].x) if moves else frame.x
-            newest = Frame(frame.model, frame.z, time, x, None, into)
+            newest = Frame(frame.model, frame.z, time, x, None, into, probe=frame.probe)
             frames.append(self._blank(time, x, into) if time < frame.time else newest)
         return horizon._replace(frames=tuple(frames))
 
@@ -61,7 +61,9 @@ class Tracker:
         W = scale_rows(noise.W, np.where(noise.exact, row_norms(self._P0), _FORGOTTEN))
         mean = np.where(noise.fixed, self._first_mean(recent[0]), recent[0].x)
         exact = isinstance(horizon.arrival, ExactArrival)
-        return self._begun(W, mean, recent, exact)._replace(rates=horizon.rates)
+        return self._begun(W, mean, tuple(past.kept() for past in recent), exact)._replace(
+            rates=horizon.rates
+        )
 
     def _begun(self, W: Sparse, mean: Floats, frames: tuple[Frame, ...], exact: bool) -> Horizon:
         kind = ExactArrival if exact else SparseArrival

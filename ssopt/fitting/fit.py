@@ -100,7 +100,8 @@ class Fit:
         own = slice(first := k % len(window.frames) * m, first + m)
         residual = None if self.program.terms[0].loss.form == "quadratic" else self.residual[own]
         return Frame(frame.model, frame.z, frame.time, window.state(self.solution.x, k),
-                     window.rows[k], frame.transition, self.weights[own], residual)  # fmt: skip
+                     window.rows[k], frame.transition, self.weights[own], residual,
+                     probe=frame.probe, frozen=frame.frozen)  # fmt: skip
 
     @property
     def loss(self) -> Loss:

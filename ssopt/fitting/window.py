@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, Sparse, compact
+from ssopt.changes import Probe
 from ssopt.dynamics.arrival import Arrival
 from ssopt.dynamics.transition import Transition
+from ssopt.errors import InputError
 from ssopt.fitting.layout import Layout
 from ssopt.formulation.losses import ABSOLUTE, QUADRATIC, Loss
 from ssopt.formulation.program import Program
@@ -33,6 +35,8 @@ class Frame(NamedTuple):
     transition  into this frame, in a moving horizon
     turn        the angle by which it was turned, to read as it would now
     skipped     whether it only stands in for a gap
+    probe       of a user's h, which may change
+    frozen      whether it has changed, so that only `rows` still tell of this frame
     """
 
     model: Model
@@ -45,10 +49,33 @@ class Frame(NamedTuple):
     residual: Floats | None = None
     turn: float = 0.0
     skipped: bool = False
+    probe: Probe | None = None
+    frozen: bool = False
+
+    def kept(self) -> "Frame":
+        """This past frame, with its linearisations for any user's function that has changed."""
+        frame, into = self, self.transition
+        if into and into.again and into.again.probe.has_changed():
+            frame = frame._replace(transition=into._replace(again=None))
+        if self.probe and self.probe.has_changed():
+            return frame._replace(probe=None, frozen=True) if self.rows else self._outdated()
+        return frame
+
+    def _outdated(self) -> NoReturn:
+        raise InputError(
+            "The model's h has changed since an earlier frame of this window, which bad-data "
+            "removal or a rotation would read again. Use window=1, or follow_rotation=False."
+        )
 
     def redone(self, z: Floats, x: Floats, turn: float = 0.0) -> "Frame":
         """The frame with other readings or another guess, and nothing made of them yet."""
-        return Frame(self.model, z, self.time, x, None, self.transition, turn=turn)
+        if self.frozen:
+            return (
+                self if np.array_equal(z, self.z, equal_nan=True) and not turn else self._outdated()
+            )
+        return Frame(
+            self.model, z, self.time, x, None, self.transition, turn=turn, probe=self.probe
+        )
 
     def turned(self, rate: float, now: float) -> "Frame":
         """The frame as it would read now, if all phasors turn at this rate."""
@@ -175,7 +202,7 @@ class Window:
         assembler, linear = self.assembler, self.model.linear
         self.rows = [
             frame.rows
-            if frame.rows is not None and (linear or x is frame.x)
+            if frame.rows is not None and (linear or frame.frozen or x is frame.x)
             else frame.model.whitened(frame.z, self.state(x, k))
             for k, frame in enumerate(self.frames)
         ]

@@ -287,6 +287,10 @@ class WithEffects(Augmented):
         self._additive = not touched[model.polar_pairs].any()
         self.linear = model.linear and self._additive and not self._effects
 
+    @property
+    def may_change(self) -> bool:
+        return bool(self._effects) or super().may_change
+
     def _own(self, x: Floats, k: int) -> Floats:
         return np.append(x[: self._n], x[self._n + k])
 

@@ -110,6 +110,12 @@ class Derived(Forwarding, Model):
             self._versions = versions
         return self._versions
 
+    @property
+    def may_change(self) -> bool:
+        return not self.linear and any(
+            s.may_change or type(s).linearise is Core.linearise for s in self._sources
+        )
+
     def _source_sigma(self) -> Floats:
         first, *others = (source.sigma for source in self._sources)
         return np.concatenate([first[self._meters], *others])

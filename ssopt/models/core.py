@@ -138,6 +138,11 @@ class Core(Hooks):
             self.sigma = as_vector(self.sigma, count, "sigma")
         return len(self.sigma)
 
+    @property
+    def may_change(self) -> bool:
+        """Whether h is a user's function, which can be another in the next frame, unannounced."""
+        return not self.linear and type(self).linearise is Core.linearise
+
     def refresh(self, thorough: bool = True) -> int:
         """Take in any change to the watched attributes, and return a count of the changes.
 

@@ -248,3 +248,39 @@ def test_bad_dynamics(options, own, message):
         mhe = ssopt.MHE(ssopt.LinearModel(np.eye(2)), **options)
         for _ in range(2):
             mhe.step(np.ones(2), **own)
+
+
+@pytest.mark.parametrize("how", ["assigned", "in place"])
+@pytest.mark.parametrize("window", [1, 4])
+def test_functions_that_change_between_frames_do_not_rewrite_the_past(window, how):
+    class Regression(ssopt.Model):
+        sigma, n_states = 1.0, 4
+
+        def measure(self, x):
+            return self.H @ x
+
+    class Driven(ssopt.Dynamics):
+        def predict(self, x, gap):
+            return self.F @ x
+
+    H, z, own = system(0)
+    model, dynamics, x, P = Regression(), Driven(Q=0.1), np.zeros(4), 100 * np.eye(4)
+    model.H, dynamics.F = H.copy(), own["A"][0].copy()
+    mhe = ssopt.MHE(model, window, dynamics=dynamics, solver="direct")
+    for k, (readings, F) in enumerate(zip(z, own["A"], strict=True)):
+        H = np.roll(H, 1)
+        if how == "assigned":
+            model.H, dynamics.F = H, F
+        else:
+            model.H[:], dynamics.F[:] = H, F
+        x, P = (F @ x, F @ P @ F.T + 0.1 * np.eye(4)) if k else (x, P)
+        ((x, P),) = kalman(H, [np.ones(2)], [readings], None, None, None, x, P)
+        np.testing.assert_allclose(mhe.step(readings).x, x, atol=1e-5)
+
+
+def test_nor_in_a_static_window():
+    at = [0.0]
+    estimator = ssopt.WLS(ssopt.NonlinearModel(lambda x: x + at[0], sigma=1, x0=0), 3)
+    for at[0] in (0.0, 10.0, 30.0):
+        estimate = estimator.step(at[0] + 1 + at[0] / 10)
+    assert estimate.x == pytest.approx((1 + 2 + 4) / 3)

@@ -3,10 +3,10 @@
 from functools import cache, partial
 from types import SimpleNamespace
 
-import cvxpy as cp
 import dense
 import numpy as np
 import pytest
+from grids import LogCosh
 
 import ssopt
 from ssopt import losses
@@ -14,17 +14,6 @@ from ssopt import losses
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
 FRAMES, Q = 5, 1e-6
-
-
-class LogCosh(losses.Loss):
-    def expression(self, u):
-        return cp.logistic(2 * u) - u - np.log(2)
-
-    def value(self, u):
-        return np.logaddexp(u, -u) - np.log(2)
-
-    def weight(self, u):
-        return np.tanh(u) / u
 
 
 class Moving(ssopt.Dynamics):

@@ -3,24 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from grids import PAPER_BOUNDS, grid_model, paper_model
+from grids import PAPER_BOUNDS, LogCosh, grid_model, paper_model
 from scipy.optimize import minimize
 
 import ssopt
 from ssopt import losses
 
 SOLVERS = ["direct", "osqp", "admm"]
-
-
-class LogCosh(losses.Loss):
-    def expression(self, u):
-        return cp.logistic(2 * u) - u - np.log(2)
-
-    def value(self, u):
-        return np.logaddexp(u, -u) - np.log(2)
-
-    def weight(self, u):
-        return np.tanh(u) / u
 
 
 class OwnHuber(losses.Loss):
