@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dense import jacobian
-from grids import errors, paper_model
+from grids import errors, grid_model, paper_model
 from scipy.optimize import least_squares
 
 import ssopt
@@ -120,16 +120,17 @@ def test_an_array_that_is_filled_again_counts_anew_and_an_infinite_q_forgets():
     assert mhe.step([3.0]).states.tolist() == [[pytest.approx(3)]]
 
 
+@pytest.mark.parametrize(("kind", "off"), [("pmu", 1e-7), ("ac", 3e-5)])
 @pytest.mark.parametrize("arrival", ["exact", "sparse"])
-def test_no_noise_at_all_is_the_mean_of_all_frames(arrival):
-    model = ssopt.PMUModel(paper_model().net, paper_model().meters, zero_injection=True)
+def test_no_noise_at_all_is_the_mean_of_all_frames(arrival, kind, off):
+    model = grid_model(kind, zero_injection=True)
     z = ssopt.simulate(model, 12).z
     ours, pooled = (
         ssopt.MHE(model, Q=0, arrival=arrival).run(z).last,
         ssopt.WLS(model, 12).run(z).last,
     )
-    np.testing.assert_allclose(ours.x, pooled.x, atol=1e-7)
-    np.testing.assert_allclose(ours.std, pooled.std, rtol=1e-4)
+    np.testing.assert_allclose(ours.x, pooled.x, atol=off)
+    np.testing.assert_allclose(ours.std, pooled.std, rtol=1e3 * off)
 
 
 def test_a_state_that_decays_without_noise_overflows_nothing():
@@ -284,3 +285,43 @@ def test_nor_in_a_static_window():
     for at[0] in (0.0, 10.0, 30.0):
         estimate = estimator.step(at[0] + 1 + at[0] / 10)
     assert estimate.x == pytest.approx((1 + 2 + 4) / 3)
+
+
+def test_a_filter_that_has_settled_notices_another_a():
+    z, A = np.random.default_rng(0).standard_normal((60, 1)), [[[0.5]]] * 55 + [[[2.0]]] * 5
+    result = ssopt.Kalman(ssopt.LinearModel([[1.0]]), Q=1).run(z, A=A)
+    peer = kalman(np.eye(1), z * 0 + 1, z, np.array(A), z * 0, [1] * 60, [0], 100 * np.eye(1))
+    np.testing.assert_allclose(result.x, [x for x, _ in peer], atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.* frames failed")
+def test_a_constant_is_remembered_across_a_frame_of_which_nothing_is_known():
+    model = ssopt.LinearModel([[1.0, 1, 0], [0, 1, 0], [1, 0, 1], [0, 0, 1]])
+    z = np.random.default_rng(0).standard_normal((6, 4))
+    mhe = ssopt.Kalman(model, [np.inf, 0, 0], P0=1e8)
+    expected = mhe.run(np.delete(z, 3, axis=0)).last
+    z[3] = np.nan
+    found = mhe.run(z, u=np.zeros((6, 3))).last
+    np.testing.assert_allclose([found.x, found.std], [expected.x, expected.std], rtol=1e-6)
+
+
+def turning(model, frames, rate=0.02):
+    V = paper_model().phasors(ssopt.simulate(paper_model()).x[0])
+    x = np.array([paper_model().state(V * np.exp(1j * rate * k)) for k in range(frames)])
+    return x, np.array(list(map(model.measure, x)))
+
+
+def test_a_rotation_that_is_given_is_not_followed_again():
+    x, z = turning(paper_model(), 20)
+    found = ssopt.MHE(paper_model()).run(z, u=np.diff(x, axis=0, prepend=x[:1]))
+    np.testing.assert_allclose(found.x, x, atol=1e-6)
+
+
+def test_a_rotation_that_is_followed_is_taken_out_of_the_windows_states_again():
+    """One more reading, of a real part alone, makes each frame's errors far from round."""
+    model = ssopt.stack(paper_model(), ssopt.LinearModel(np.eye(28)[[3]], 1e-4))
+    x, z = turning(model, 30, 0.2)
+    estimate = ssopt.MHE(model, Q=1e-4).run(z).last
+    np.testing.assert_allclose(estimate.states, x[-3:], atol=1e-4)
+    _, vectors = np.linalg.eigh(estimate.covariance([3, 17], 0))
+    assert abs(vectors[:, 0] @ [np.cos(0.4), -np.sin(0.4)]) == pytest.approx(1, abs=1e-3)

@@ -92,6 +92,11 @@ def test_they_sharpen_as_frames_come_and_their_bars_hold(arrival, Q):
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.5)
 
 
+def test_a_clock_at_an_idle_bus_leaves_its_zero_injection_alone():
+    joint = ssopt.augment(grid_model("pmu", zero_injection=True), clocks=[7])
+    assert not joint.equalities(joint.generic_state())[0][:, [28]].count_nonzero()
+
+
 def test_a_q_of_full_size_lets_a_clock_drift():
     joint, x = ssopt.augment(paper_model(), clocks=[6]), ssopt.simulate(paper_model()).x[0]
     z = [joint.measure(np.r_[x, 0.002 * k]) for k in range(20)]
@@ -164,3 +169,15 @@ def test_bounds_and_a_start_may_leave_them_out_or_name_them():
 def test_bad_unknowns(more, message):
     with pytest.raises(InputError, match=message):
         ssopt.augment(grid_model("polar"), **more)
+
+
+@pytest.mark.filterwarnings("ignore:The fit converged")
+def test_a_restart_goes_back_to_the_prior():
+    joint = ssopt.augment(paper_model(), gains=["v_re 2"], prior={"gain": 0.002})
+    step = {"start": 25, "buses": [9, 10, 11, 12, 13, 14], "scale": 0.96, "turn": -0.05}
+    z = ssopt.simulate(paper_model(), 28, noise="none", steps=[step]).z
+    z[:, 0] *= 1.01
+    result = ssopt.RMHE(joint, solver="direct").run(z)
+    afresh = ssopt.RMHE(joint, solver="direct").run(z[25:])
+    assert result.last.status == "restarted" and result.x[24, -1] > 1.006
+    np.testing.assert_allclose(result.last.parameters, afresh.last.parameters, atol=1e-4)

@@ -206,8 +206,12 @@ def test_differences_are_few_on_a_grid_and_follow_a_pattern_that_grows():
 def test_a_frames_sigma_is_that_of_a_model_with_it(kind):
     model = grid_model(kind)
     sigma = model.sigma * np.random.default_rng(0).uniform(0.3, 3, (3, model.n_meters))
-    z, before = ssopt.simulate(model, 3, outliers=0.03).z, model.sigma.copy()
+    z, before = ssopt.simulate(model, 2, outliers=0.03).z[[0, 1, 1]], model.sigma.copy()
     result = ssopt.WLS(model, bad_data=True, solver="direct").run(z, sigma=sigma)
+    plain = ssopt.WLS(model, solver="direct")
+    np.testing.assert_allclose(
+        plain.run(z, sigma=sigma).x[2], plain.run(z[2:], sigma=sigma[2:]).x[0], atol=1e-6
+    )
     for k in range(3):
         new = type(model)(model.net, model.meters.with_sigma(sigma[k]))
         for other in (new, model.with_sigma(sigma[k])):
