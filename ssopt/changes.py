@@ -20,6 +20,14 @@ def unchanged(value: Any, before: tuple[Any, Any], deep: bool) -> bool:
     return bool(_content(value) == before[1])
 
 
+def all_unchanged(owner: object, before: dict[str, tuple[Any, Any]]) -> bool:
+    """The same of each of an object's attributes."""
+    for name, value in vars(owner).items():
+        if name not in before or not unchanged(value, before[name], True):
+            return False
+    return True
+
+
 class Probe:
     """What a user's function gives near x, off any zero at which two functions would agree."""
 

@@ -53,7 +53,7 @@ class MirrorSearch:
             self.merged = True
             return None
         # With no current, a magnitude has no derivative, and only seems not to be needed.
-        flowing = (np.abs(model.fitted(x)) > model.sigma)[lone].all()
+        flowing = (np.abs(model.checked_measure(x)) > model.sigma)[lone].all()
         self._cleared = (model, present) if flowing and not paths else None
         roots = [(i, _other_root(model, x, i, path, reach), path) for i, path, reach in paths]
         starts = [(i, x + t * path) for i, t, path in roots if t]
@@ -86,10 +86,10 @@ def _minima(
     here = quick_fit(window.starting_at(x) if plain else _without_outliers(window, x))
     if here is None:
         return
-    term, first = here.program.terms[0], model.operable(here.x)
+    term, first = here.program.terms[0], model.operable_state(here.x)
     for i, start in sorted(starts, key=lambda pair: np.abs(pair[1] - x).max())[:_FITTED]:
         there = quick_fit(here.window.starting_at(start))
-        if there is not None and (second := model.operable(there.x)) is not None:
+        if there is not None and (second := model.operable_state(there.x)) is not None:
             change = second - (here.x if first is None else first)
             if np.abs(term.weights * (term.A @ change)).max() > _APART:
                 yield i, here, there
@@ -117,7 +117,7 @@ def _paths(
     needed = np.flatnonzero(lone & (deviation > _NEEDED / 3))
     # A mirror is likeliest for a magnitude, and nearest for a reading that is small.
     size = np.abs(z / model.sigma)[needed]
-    order = np.lexsort((size, ~np.isin(needed, model.unsigned)))
+    order = np.lexsort((size, ~np.isin(needed, model.unsigned_meters)))
     for h in weights if len(needed) else ():
         factor.update(h)
         for i in needed[order[:_SEARCHED]].tolist():
@@ -129,10 +129,10 @@ def _paths(
 
 def _other_root(model: Model, x: Floats, i: int, path: Floats, reach: float) -> float:
     """The least multiple of the path at which meter i has come back past its value, or zero."""
-    here, found = model.fitted(x)[i], 0.0
+    here, found = model.checked_measure(x)[i], 0.0
     for sign in (-1, 1):
         t = reach
-        while t > _APART / 2 and sign * (model.fitted(x + sign * t * path)[i] - here) < 0:
+        while t > _APART / 2 and sign * (model.checked_measure(x + sign * t * path)[i] - here) < 0:
             found, reach, t = sign * t, t, t / 2
     return found
 

@@ -85,7 +85,7 @@ def _cause(model: Model, z: Floats, given: _Explanation) -> str | None:
         return None if (fit := quick_fit(alone(model, z))) is None else fit.x
 
     found = []
-    for undone, words, shrinks in model.mistakes(z, rough_state):
+    for undone, words, shrinks in model.likely_mistakes(z, rough_state):
         left = _explained(model, undone, quick_fit(alone(model, undone)))
         # Readings shrunk to nothing fit any grid, so that says little against a few bad meters.
         fewer = 2 * left.errors < given.errors - (2 if shrinks else 0)

@@ -22,7 +22,8 @@ from ssopt.models.rows import Rows
 class Departure(NamedTuple):
     """A frame that leaves: its rows, their weights, its state and the rows of its equalities.
 
-    The transition `into` it is None for a first frame. That `out` of it is linearised at x.
+    The transition `into` it is None for a first frame. That `out` of it is linearised at x. The
+    rows are in the frame's own `sigma`, which may not be the model's usual one.
     """
 
     rows: Rows
@@ -31,6 +32,8 @@ class Departure(NamedTuple):
     C: Sparse | None
     into: Transition | None
     out: Transition
+    sigma: Floats
+    usual_sigma: Floats
 
 
 @dataclass(frozen=True, eq=False)

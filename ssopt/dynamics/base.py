@@ -22,7 +22,7 @@ class Dynamics:
     A: Any = None
     u: Any = None
     Q: Any = None
-    linear = False
+    linear, check_jacobian = False, True
 
     def __init__(self, A: Any = None, u: Any = None, Q: Any = None) -> None:
         vars(self).update({k: v for k, v in {"A": A, "u": u, "Q": Q}.items() if v is not None})

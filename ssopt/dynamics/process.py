@@ -55,6 +55,7 @@ class Process:
         self.vague_from = _VAGUE if model.net is None else _VAGUE_ON_GRID
         self._kept: dict[str, tuple[Any, Any]] = {}
         self._pattern, self._stack = Pattern((self.n, self.n), "A"), Stacker()
+        self.identity = unit_rows(np.arange(self.n), self.n)
         self._links: list[Link] = []
         self._prediction: _Prediction | None = None
         self._own_noise = self._noise(Q, either("Q", "--q"))
@@ -114,8 +115,11 @@ class Process:
         """Into a frame that comes `gap` intervals after one in state x."""
         noise, scale = self.noise(dynamics, gap, given)
         if defines(dynamics, "predict"):
-            if given.A is not None or self.matrix(dynamics) is not None:
-                raise InputError(f"{type(dynamics).__name__} has a predict, so it can take no A.")
+            if given.A is not None or self.matrix(dynamics) is not None or dynamics.u is not None:
+                raise InputError(
+                    f"{type(dynamics).__name__} has a predict, so it can take no A. Leave A and "
+                    "u to predict, under other names, or give each frame its u."
+                )
             self._prediction = self._prediction or _Prediction(self._model, dynamics, gap, x)
             plain = Transition(self._link(None, noise), given.u, scale)
             return _Step(self, self._prediction, dynamics, gap, plain, x)(x)
@@ -187,19 +191,23 @@ class _Prediction(Model):
     """A user's `predict` is a function of the state, as h is, and so gets the same care."""
 
     def __init__(self, model: Model, dynamics: Dynamics, gap: float, x: Floats) -> None:
-        self.title, self.per_unit = f"{type(dynamics).__name__}.predict", model.per_unit
+        self.function_name, self.per_unit = f"{type(dynamics).__name__}.predict", model.per_unit
         self._model, self._dynamics, self._gap, self._calls = model, dynamics, gap, 0
+        self._gaps: set[float] = set()
         n, shape = len(x), np.shape(self.measure(x.copy()))
         if shape not in ((n,), (n - len(model.extra_unknowns),)):
-            raise InputError(f"{self.title} must give {n} states, not shape {shape}.")
+            raise InputError(f"{self.function_name} must give {n} states, not shape {shape}.")
         super().__init__(np.ones(shape), n)
 
     def near(self, dynamics: Dynamics, gap: float, x: Floats) -> tuple[Sparse, Floats]:
         self._dynamics, self._gap, self.linear = dynamics, gap, dynamics.linear
-        if self._calls in (0, 10):  # at the first state, and once that has moved on
-            self.verify(x)
+        self.check_jacobian = dynamics.check_jacobian
+        # At the first state, once that has moved on, and at a gap of another length.
+        if self._calls in (0, 10) or (gap not in self._gaps and len(self._gaps) < 3):
+            self._gaps.add(gap)
+            self.verify_jacobian(x)
         self._calls += 1
-        rows = self.whitened(np.zeros(self.n_meters), x)
+        rows = self.whitened_rows(np.zeros(self.n_meters), x)
         return _squared(rows.A, len(x)), np.pad(-rows.b, (0, len(x) - len(rows.b)))
 
     def flat_state(self) -> Floats:

@@ -6,7 +6,16 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Mask, Sparse, compact, same_pattern, same_values, with_values
+from ssopt.arrays import (
+    Floats,
+    Mask,
+    Sparse,
+    compact,
+    same_pattern,
+    same_values,
+    scale_rows,
+    with_values,
+)
 from ssopt.dynamics.arrival import Arrival, Departure
 from ssopt.dynamics.transition import Transition
 from ssopt.linalg.augmented import row_norms
@@ -17,6 +26,7 @@ from ssopt.linalg.selected_inverse import factored
 
 _SETTLED = 1e-9  # frames
 _FADING = 0.01  # a frame, where one frame's readings alone give no measure of it
+_MOST_WORTH = 1e12  # frames, which only a decay without noise would pass
 _MOST_CONSTANTS = 250  # their block is dense
 
 
@@ -24,9 +34,9 @@ _MOST_CONSTANTS = 250  # their block is dense
 class SparseArrival(Arrival):
     """The past as one more frame of exact readings, each weighted by how many frames it is worth.
 
-    A reading's worth follows the scalar Kalman recursion c <- weight + 1 / (1/c + fading * gap).
+    A reading's worth follows the scalar Kalman recursion c <- weight + 1 / (a^2/c + fading gap).
     The fading is Q over `spread`, the variance of the worst-measured direction: the error is
-    mostly there. `H` has the readings' rows, of which `heard` are known, and `prior` the first
+    mostly there. `H` has the rows in `sigma`, of which `heard` are known, and `prior` the first
     prior's. What fades is still true of the `constant` states, and `kept` is its root for them.
     """
 
@@ -36,9 +46,14 @@ class SparseArrival(Arrival):
     prior: Sparse | None = None
     constant: Mask | None = None
     kept: Floats | None = None
+    sigma: Floats | None = None
     stack: Stacker = field(default_factory=Stacker)
 
     def absorb(self, frame: Departure) -> Self:
+        sigma = frame.usual_sigma.copy() if self.sigma is None else self.sigma
+        if not same_values(frame.sigma, sigma):  # a better reading is worth more of the usual ones
+            rows = frame.rows._replace(A=scale_rows(frame.rows.A, frame.sigma / sigma))
+            frame = frame._replace(rows=rows, weights=frame.weights * (sigma / frame.sigma) ** 2)
         H, prior = self._rows(frame), self.A if self.prior is None else self.prior
         (m, n), into, spread, heard = H.shape, frame.into, self.spread, self.heard
         constant = frame.out.link.constant
@@ -51,9 +66,9 @@ class SparseArrival(Arrival):
             worth = np.r_[frame.weights, self.weights]
         else:
             before = self.weights[: m + n]
-            worth = _faded(before, prior, into, spread)
+            worth = _faded(before, self.H, prior, into, spread)
             if len(kept) and self.kept is not None and np.array_equal(constant, self.constant):  # type: ignore[arg-type]
-                lost = _on_constants(self.H, (before - worth)[:m], frame.C, constant)
+                lost = _on_constants(self.H, np.maximum(before - worth, 0)[:m], frame.C, constant)
                 kept = np.asarray(np.linalg.qr(np.vstack([self.kept, lost]), mode="r"))
             worth[:m] += frame.weights
         blocks, worth = [H, prior], np.r_[worth, np.ones(len(kept))] if len(kept) else worth
@@ -66,7 +81,7 @@ class SparseArrival(Arrival):
         return replace(
             self, A=self.stack("past", blocks, [0] * len(blocks), n), weights=worth, mean=frame.x,
             vague_from=None, lead=1, initial=False, spread=spread, heard=heard, H=H, prior=prior,
-            constant=constant, kept=kept,
+            constant=constant, kept=kept, sigma=sigma,
         )  # fmt: skip
 
     def _rows(self, frame: Departure) -> Sparse:
@@ -81,14 +96,20 @@ class SparseArrival(Arrival):
         return last if same_values(H.data, last.data) else H
 
 
-def _faded(worth: Floats, prior: Sparse, into: Transition, spread: float) -> Floats:
+def _faded(worth: Floats, H: Sparse, prior: Sparse, into: Transition, spread: float) -> Floats:
     """What the readings' and the first prior's rows are worth after this transition."""
     link, variance = into.link, min(into.link.noise.variance, 1e100)
     measured = spread > 0 and (variance > 0 or link.still.all())
     fading = variance / spread if measured else _FADING * (not link.constant.all())
     moving = with_values(prior, prior.data**2) @ (1.0 - link.constant)
     rate = np.r_[np.full(len(worth) - len(moving), fading), variance * moving]
-    return worth / (1 + worth * rate * into.scale)
+    growth: Floats | float = 1.0
+    if link.A is not None:  # of a row's variance, by A's diagonal alone
+        squares = [with_values(rows, rows.data**2) for rows in (H, prior)]
+        own, plain = (np.concatenate([rows @ v for rows in squares])
+                      for v in (link.A.diagonal() ** 2, np.ones(H.shape[1])))  # fmt: skip
+        growth = np.maximum(np.divide(own, plain, out=np.ones(len(own)), where=plain > 0), 1e-6)
+    return np.minimum(worth / (growth + worth * rate * into.scale), np.maximum(worth, _MOST_WORTH))
 
 
 def _fit(H: Sparse, weights: Floats, C: Sparse | None, constant: Mask) -> tuple[Factor, Sparse]:
@@ -114,6 +135,8 @@ def _spread(H: Sparse, C: Sparse | None, constant: Mask) -> float:
 
 def _on_constants(H: Sparse, weights: Floats, C: Sparse | None, constant: Mask) -> Floats:
     """What these rows say of the constant states, whatever the others are (a Schur complement)."""
+    if not weights.any():
+        return np.zeros((0, np.count_nonzero(constant)))
     try:
         factor, rows = _fit(H, np.maximum(weights, 1e-8 * weights.max()), C, constant)
     except RankError:

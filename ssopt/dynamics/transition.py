@@ -58,6 +58,14 @@ class Link:
         return np.ones(len(self.noise.exact), bool) if self.A is None else identity_rows(self.A)
 
     @cached_property
+    def coupling(self) -> float:
+        """The most that a state takes from all the others."""
+        if self.A is None:
+            return 0.0
+        sizes = with_values(self.A, np.abs(self.A.data)) @ np.ones(self.A.shape[1])
+        return float((sizes - np.abs(self.A.diagonal())).max())
+
+    @cached_property
     def constant(self) -> Mask:
         """Those of them that have no noise either."""
         return self.still & self.noise.fixed

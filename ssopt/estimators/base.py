@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest, same_values
-from ssopt.changes import Probe, snapshot, unchanged
+from ssopt.changes import Probe, all_unchanged, snapshot
 from ssopt.dynamics.process import NOTHING, Given
 from ssopt.dynamics.rotation import Rotation
 from ssopt.errors import InputError, SolverError, UnobservableError, notice
@@ -60,7 +60,7 @@ class Estimator(Assignments):
     arrival: str | None = None
     _x0: Floats | None = None
     _free: Mask | None
-    _linear_dynamics = True
+    _linear_dynamics, _arrival_by_size = True, False
 
     def __init__(
         self,
@@ -174,7 +174,7 @@ class Estimator(Assignments):
             self._memory = self._failed(self._cooled(memory), frame, given)
             raise
         self._memory = memory
-        for kind, words in verdicts.doubts(estimate, self._relay):
+        for kind, words in verdicts.doubts(estimate, self._relay, self._arrival_by_size):
             if kind not in self._memory.warned:  # a stream would repeat it in every frame
                 self._memory = self._memory._replace(warned=self._memory.warned | {kind})
                 notice(words())
@@ -201,11 +201,11 @@ class Estimator(Assignments):
             x = self._first_state(model, z)
         else:
             x = (last := last.turned(memory.rate, now)).x
-            static = not (model.linear or self.arrival or model.correlation)
+            static = not (model.linear or self.arrival or model.error_correlation)
             if static and last.rows and last.model is model:
                 rows = model.reread(last.rows, last.z, z, x)
         if model.may_change and (self.window > 1 or self.arrival):
-            return memory, Frame(model, z, now, x, rows, probe=Probe(model.fitted, x))
+            return memory, Frame(model, z, now, x, rows, probe=Probe(model.checked_measure, x))
         return memory, Frame(model, z, now, x, rows)
 
     def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
@@ -322,7 +322,7 @@ class Estimator(Assignments):
     # What is worked out from the model, the loss and the solver
 
     def _set_up(self) -> None:
-        model, version = self.model, self.model.refresh()
+        model, version = self.model, self.model.take_in_changes()
         if (model.n_meters, model.n_states) != self._shape:
             raise InputError("The model's size has changed. Make a new estimator.")
         if version != self._version:
@@ -343,11 +343,10 @@ class Estimator(Assignments):
 
     def _keep_up(self) -> None:
         """Take in what the user has changed since the last frame."""
-        same = self.solver is self._relay.solver and self.model.refresh(False) == self._version
-        seen = self._loss_seen
-        for name, value in vars(self.loss).items():
-            same = same and name in seen and unchanged(value, seen[name], True)
-        if not same:
+        same = (
+            self.solver is self._relay.solver and self.model.take_in_changes(False) == self._version
+        )
+        if not (same and all_unchanged(self.loss, self._loss_seen)):
             self._set_up()
             self._memory = self._cooled(self._memory)
 

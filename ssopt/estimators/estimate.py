@@ -12,7 +12,7 @@ import pandas as pd
 from ssopt.arrays import Floats, Mask, as_sparse
 from ssopt.diagnostics.bad_data import Action
 from ssopt.diagnostics.residuals import ChiSquare, ResidualCovariance, chi_square
-from ssopt.errors import InputError, unknown
+from ssopt.errors import InputError
 from ssopt.fitting import uncertainty
 from ssopt.fitting.fit import Fit
 from ssopt.linalg.patterns import unit_rows
@@ -66,6 +66,8 @@ class Estimate:
         self.objective, self.status = fit.objective, fit.status
         self.violation, self.optimality = fit.check.violation, fit.check.optimality
         self.variables = fit.solution.variables
+        if self.model.may_change:  # later, h may be another
+            _ = self.residual
 
     def _without(self, free: Mask | None, unseen: Mask | None = None) -> "Estimate":
         """Mark the states that are undetermined, and those that are only predicted."""
@@ -147,7 +149,7 @@ class Estimate:
         window, x = self._fit.window, self._fit.solution.x
         frames = range(len(window.frames)) if window.arrival else [-1]
         states = [(window.state(x, k), window.frames[k].turn) for k in frames]
-        own = [self.model.rotated(state, -turn) if turn else state for state, turn in states]
+        own = [self.model.rotated_state(state, -turn) if turn else state for state, turn in states]
         return np.where(np.isnan(self.x), np.nan, own)
 
     def covariance(self, states: Any = None, frame: int = -1) -> Floats:
@@ -161,20 +163,23 @@ class Estimate:
         ):
             states = [states] if isinstance(states, str) else states
             for name in (name for name in states if isinstance(name, str) and name not in names):
-                raise unknown("name", name, names)
+                raise InputError(
+                    f"{name!r} is no extra unknown of this model. Give states by index."
+                )
             states = [names.index(k) - len(names) if isinstance(k, str) else k for k in states]
         try:
             every = slice(None) if states is None else states
             chosen = np.arange(n)[every if isinstance(every, slice) else np.atleast_1d(every)]
             frame = range(-len(self.states), 0)[frame]
-        except (IndexError, TypeError) as error:
+        except (IndexError, TypeError):
             raise InputError(
-                f"covariance takes indices of the {n} states, and of a frame: {error}."
+                f"covariance takes indices of the {n} states, and of the {len(self.states)} frames."
             ) from None
         rows = unit_rows(chosen.ravel(), n)
         if turn := self._fit.window.frames[frame].turn:
             turned = [
-                self.model.rotated(row, turn) for row in np.vstack([0 * self._x, rows.toarray()])
+                self.model.rotated_state(row, turn)
+                for row in np.vstack([0 * self._x, rows.toarray()])
             ]
             rows = as_sparse(np.array(turned[1:]) - turned[0], "The rotation")
         lost = np.isnan(self.x[chosen.ravel()])
@@ -199,8 +204,8 @@ class Estimate:
         return pd.DataFrame(self._report_deviations(), self.voltages.index)
 
     def _report_deviations(self) -> dict[str, Floats]:
-        columns = self.model.report(self.x)
-        std = uncertainty.deviations(self._fit, self.model.report_jacobian(self._x))
+        columns = self.model.result_columns(self.x)
+        std = uncertainty.deviations(self._fit, self.model.result_jacobian(self._x))
         parts = zip(columns.items(), std.reshape(len(columns), -1), strict=True)
         return {std_name(name): own + 0 * values for (name, values), own in parts}
 

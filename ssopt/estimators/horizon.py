@@ -32,8 +32,11 @@ class Horizon(NamedTuple):
             if held is not None and frame.skipped:  # which no fit has held to the equalities
                 x = arrival.expected(held, frame.transition)
             weights = frame.rows.present if nominal else frame.weights
+            sigmas = frame.model.sigma, assembler.model.sigma
             C, out = None if held is None else held.C, later.transition.at(x)
-            arrival = arrival.absorb(Departure(frame.rows, weights, x, C, frame.transition, out))
+            arrival = arrival.absorb(
+                Departure(frame.rows, weights, x, C, frame.transition, out, *sigmas)
+            )
             time = frame.time
         rates = tuple(row for row in self.rates if row[0] >= time)
         return Horizon(arrival, time, frames[leaving:], rates)
@@ -47,5 +50,5 @@ class Horizon(NamedTuple):
         arrival, now = self.arrival, self.frames[-1].time
         then, lag = next((row[1:] for row in self.rates if row[0] == self.time), (rate, 0.0))
         if angle := rate * (now - self.time) + (rate - then) * lag:
-            arrival = replace(arrival, mean=assembler.model.rotated(arrival.mean, angle))
+            arrival = replace(arrival, mean=assembler.model.rotated_state(arrival.mean, angle))
         return Window(assembler, [frame.turned(rate, now) for frame in self.frames], arrival)

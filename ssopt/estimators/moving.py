@@ -6,6 +6,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from ssopt.arrays import Floats, Mask
+from ssopt.changes import all_unchanged, snapshot
 from ssopt.dynamics.base import Dynamics, defines
 from ssopt.dynamics.noise import DENSE_AT_MOST
 from ssopt.dynamics.process import NOTHING, Given, Process
@@ -66,13 +67,17 @@ class MHE(Estimator):
         loss, dynamics = self._default_loss() if loss is None else loss, dynamics or Dynamics()
         if not isinstance(dynamics, Dynamics):
             raise InputError(f"dynamics must be an instance of ssopt.Dynamics, not {dynamics!r}.")
+        if defines(dynamics, "jacobian") and not defines(dynamics, "predict"):
+            raise InputError(f"{type(dynamics).__name__} has a jacobian, but no predict.")
         own_Q = dynamics.Q is not None or defines(dynamics, "variance")
         if (own_Q and Q is not _Q) or (dynamics.A is not None and A is not None):
             raise InputError("Give A and Q to the estimator or to its dynamics, but not to both.")
         self._process, self._dynamics = Process(model, Q, A), dynamics
         self._linear_dynamics = dynamics.linear or not defines(dynamics, "predict")
         self._x0 = None if x0 is None else model.given_state(x0, "x0")
-        self._tracker = Tracker(model, self._process, P0, self._x0)
+        self._tracker = Tracker(
+            model, self._process, P0, self._x0, options.get("unobservable", "raise") != "raise"
+        )
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
         super().__init__(model, loss, window, **options)
@@ -99,6 +104,7 @@ class MHE(Estimator):
     def reset(self) -> None:
         super().reset()
         coverage = Coverage.at_first(self.model.n_meters, informed=self._x0 is not None)
+        self._dynamics_seen = {k: snapshot(v) for k, v in vars(self._dynamics).items()}
         self._memory = Memory(tracking=Tracking(self._dynamics, coverage, self._x0 is None))
 
     def step(
@@ -115,7 +121,7 @@ class MHE(Estimator):
 
         A and Q take the place of the dynamics' own, and u is added. A first frame ignores them.
         """
-        return self._step(z, gap, sigma, self._process.given(A, u, Q, self._memory.time))
+        return self._step(z, gap, sigma, self._given(A=A, u=u, Q=Q))
 
     def run(
         self,
@@ -130,6 +136,8 @@ class MHE(Estimator):
         progress: bool = False,
     ) -> Result:
         """As `Estimator.run`. Each of sigma, A, u and Q has one entry for each frame."""
+        if isinstance(A, list | tuple) and A and A[0] is None and not resume:
+            A = [next((each for each in A if each is not None), None), *A[1:]]
         return self._run(z, {"sigma": sigma, "A": A, "u": u, "Q": Q}, error_bars, resume, progress)
 
     def program(
@@ -142,16 +150,19 @@ class MHE(Estimator):
         u: Any = None,
         Q: Any = None,
     ) -> Program:
-        return self._program(z, gap, sigma, self._process.given(A, u, Q, self._memory.time))
+        return self._program(z, gap, sigma, self._given(A=A, u=u, Q=Q))
 
     def _given(self, **own: Any) -> Given:
-        return self._process.given(own.get("A"), own.get("u"), own.get("Q"), self._memory.time)
+        if self._memory.number:
+            return self._process.given(own.get("A"), own.get("u"), own.get("Q"), self._memory.time)
+        return NOTHING if own.get("A") is None else Given(self._process.identity)  # more will come
 
     def _assigned(self, name: str, value: Any) -> Any:
         if name != "arrival":
             return super()._assigned(name, value)
         n = self._process.n
-        if choice("arrival", value, "auto", "exact", "sparse") == "auto":
+        self._arrival_by_size = choice("arrival", value, "auto", "exact", "sparse") == "auto"
+        if self._arrival_by_size:
             value = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
         if value == "exact" and n > DENSE_AT_MOST:
             raise InputError(
@@ -162,6 +173,13 @@ class MHE(Estimator):
 
     def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
         memory, tracking = super()._later(memory, gap, given), memory.tracked
+        if tracking.dynamics is not self._dynamics and not all_unchanged(
+            self._dynamics, self._dynamics_seen
+        ):
+            raise InputError(
+                "These dynamics learn, so the estimator works on a copy, which a change to yours "
+                "does not reach. Change estimator.dynamics, or give the frame its own A, u or Q."
+            )
         if given.A is not None and not tracking.mixed:
             memory = memory._replace(tracking=tracking._replace(mixed=True))
         pushed = given.A is not None or given.u is not None or tracking.dynamics.u is not None
@@ -251,7 +269,10 @@ class MHE(Estimator):
             return None, coverage
         free = self._free_states(memory)
         if (lost := free.any()) and self._unobservable == "raise":
-            raise unobservable_error(self.model, free)
+            error = unobservable_error(self.model, free)
+            if not (self.model.net or tracking.mixed or self._process.mixes(tracking.dynamics)):
+                error.args = (f"{error} If each frame has its own A, give one at the first too.",)
+            raise error
         if carried and not (tracking.mixed or self._process.mixes(tracking.dynamics)):
             coverage = coverage.after(self.model, z, free, self._near)
         elif coverage.unseen is not None:

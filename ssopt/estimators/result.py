@@ -142,16 +142,18 @@ class Result:
 
         Without a grid, the columns are `state` and `x`.
         """
-        index, columns = self.model.report_index, self._columns() | (self._error_bars or {})
+        index, columns = self.model.result_index, self._columns() | (self._error_bars or {})
         flat = {name: values.ravel() for name, values in columns.items()}
         return self._by_frame(pd.DataFrame({index.name: np.tile(index, len(self.x))} | flat))
 
     def _columns(self) -> dict[str, Floats]:
         """The model's report, frames by rows."""
-        model, shape = self.model, (len(self.x), len(self.model.report_index))
-        columns = {name: np.full(shape, np.nan) for name in model.report(model.flat_state())}
+        model, shape = self.model, (len(self.x), len(self.model.result_index))
+        columns = {
+            name: np.full(shape, np.nan) for name in model.result_columns(model.flat_state())
+        }
         for k in self._evidence:
-            for name, values in model.report(self.x[k]).items():
+            for name, values in model.result_columns(self.x[k]).items():
                 columns[name][k] = values
         return columns
 

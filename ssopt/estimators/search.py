@@ -29,7 +29,7 @@ class Search:
         """If `warm`, the window's guess is the last estimate, and otherwise the `first` start."""
         model, minimise = window.model, partial(self._minimiser.minimise, opening=opening)
         if not self._verified:
-            model.verify(window.frames[-1].x)
+            model.verify_jacobian(window.frames[-1].x)
         if window.linear:
             self._verified = True
             return minimise(window)
@@ -48,7 +48,7 @@ class Search:
                     raise _worded(error, window) from None
         fit = fits[0] if len(fits) == 1 else min(fits, key=rank)
         if not self._verified:  # an error can vanish at the start
-            model.verify(fit.x)
+            model.verify_jacobian(fit.x)
             self._verified = True
         self._find_mirror(fit)
         if fit.mirror is not None and fit.mirror.better:
@@ -68,7 +68,7 @@ def _worded(error: Exception, window: Window) -> Exception:
     if not isinstance(error, Stalled):
         return error
     x, last = window.state(error.x), error.history[-1]["step"] if error.history else np.nan
-    window.model.verify(x)
+    window.model.verify_jacobian(x)
     return SolverError(
         f"Gauss-Newton failed after {len(error.history)} iterations, with a last step of "
         f"{last:.2g}. {error} {misfit.describe(window.model, window.frames[-1].z, x)}"

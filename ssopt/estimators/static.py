@@ -169,7 +169,7 @@ class SHGM(MEstimator):
     def _take_in_model(self) -> None:
         super()._take_in_model()
         model, loss, x = self.model, cast(Huber, self.loss), self._near()
-        weights = leverage_weights(model.whitened(model.fitted(x), x).A)
+        weights = leverage_weights(model.whitened_rows(model.checked_measure(x), x).A)
         weights.flags.writeable = False
         loss.a = loss.a / vars(self).get("leverage_weights", 1.0) * weights
         vars(self)["leverage_weights"] = weights

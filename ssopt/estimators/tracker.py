@@ -18,14 +18,23 @@ from ssopt.linalg.augmented import row_norms
 from ssopt.models.base import Model
 
 _FORGOTTEN = 1e-4  # of the process's whitener, in the prior after a restart
+_VAGUE = 100.0  # an unknown's deviation, over its size
 
 
 class Tracker:
     """It has the first prior, in which an extra unknown has its own or none."""
 
-    def __init__(self, model: Model, process: Process, P0: Any, x0: Floats | None) -> None:
-        priors = np.array([(unknown.std or np.inf) ** 2 for unknown in model.extra_unknowns])
-        self._P0 = Noise(P0, model.n_states, priors, "P0", process.vague_from, zero=False).W
+    def __init__(
+        self, model: Model, process: Process, P0: Any, x0: Floats | None, lenient: bool
+    ) -> None:
+        """If `lenient`, an unknown that nothing determines must not stop the rest."""
+        extra, n = model.extra_unknowns, model.n_states
+        self._informed = np.r_[np.zeros(n - len(extra), bool), [bool(u.std) for u in extra]] > 0
+        if self._informed.any() and np.shape(P0)[:1] == (n,):
+            raise InputError("P0 covers an unknown that has a prior. Leave the unknowns out of it.")
+        vague = _VAGUE if lenient else np.inf
+        priors = np.array([(u.std or vague * max(abs(u.value), 1)) ** 2 for u in extra])
+        self._P0 = Noise(P0, n, priors, "P0", process.vague_from, zero=False).W
         self._model, self._process, self._x0 = model, process, x0
 
     def advanced(self, memory: Memory, frame: Frame, given: Given, exact: bool) -> Horizon | None:
@@ -73,13 +82,12 @@ class Tracker:
 
     def _first_mean(self, frame: Frame) -> Floats:
         """On the AC model, the start has the right turn of each angle and a flat state may not."""
-        if self._x0 is not None:
-            return self._x0
-        model = self._model
-        x = model.flat_state() if model.linear else frame.x
-        return model.given_state(x[: len(x) - len(model.extra_unknowns)], "flat_state()")
+        model, x0 = self._model, self._x0
+        x = x0 if x0 is not None else model.flat_state() if model.linear else frame.x
+        mean = model.given_state(x[: len(x) - len(model.extra_unknowns)], "flat_state()")
+        return mean if x0 is None else np.where(self._informed, mean, x0)
 
     def _blank(self, time: float, x: Floats, into: Transition | None) -> Frame:
         """A frame with no readings, which carries the dynamics across a gap."""
-        rows = self._model.whitened(z := np.full(self._model.n_meters, np.nan), x)
+        rows = self._model.whitened_rows(z := np.full(self._model.n_meters, np.nan), x)
         return Frame(self._model, z, time, x, rows, into, rows.present, rows.present, skipped=True)

@@ -13,9 +13,12 @@ from ssopt.solvers.handover import Relay
 
 # Of the readings, so many taken for bad leave too few to trust.
 _MOST_CLEANED = 0.15
+_COUPLED = 0.01  # of the other states, in a frame
 
 
-def doubts(estimate: Estimate, relay: Relay) -> Iterator[tuple[str, Callable[[], str]]]:
+def doubts(
+    estimate: Estimate, relay: Relay, arrival_by_size: bool
+) -> Iterator[tuple[str, Callable[[], str]]]:
     """Set the status, and give each doubt's kind and words. Those wait, as some take fits."""
     model, fit, unseen = estimate.model, estimate._fit, estimate._unseen
     if unseen is not None:
@@ -24,6 +27,12 @@ def doubts(estimate: Estimate, relay: Relay) -> Iterator[tuple[str, Callable[[],
             f"No recent reading determines {undetermined(model, unseen)}. The estimate there is "
             "only carried along from the past or the prior, and such frames have the status "
             "'predicted'."
+        )  # fmt: skip
+    if arrival_by_size and fit.window.lead and fit.window.transitions[0].link.coupling > _COUPLED:
+        yield "arrival", lambda: (
+            f"With {model.n_states} states the arrival cost is the sparse one, which ignores how "
+            "the dynamics mix the states. The estimate may be much worse than the Kalman filter's. "
+            "Give arrival='exact' for that, or arrival='sparse' to accept this."
         )  # fmt: skip
     if relay.failure is not None:
         yield "solver", lambda: (

@@ -23,9 +23,9 @@ _DENSE, _EVALUATIONS = 100, 300
 
 def first_state(model: Model, z: Floats, otherwise: Floats | None = None) -> Floats:
     """The model's own start. A lone magnitude fits a flow either way, so the rest go first."""
-    if len(model.unsigned):
+    if len(model.unsigned_meters):
         others = z.copy()
-        others[model.unsigned] = np.nan
+        others[model.unsigned_meters] = np.nan
         if (fit := quick_fit(alone(model, others))) is not None:
             return fit.solution.x
     if (x := model.initial_state(z)) is None:
@@ -80,13 +80,13 @@ def _by_trust_region(frame: Frame) -> Floats:
 
     def residual(x: Floats) -> Floats:
         try:
-            A, b, present, _ = frame.model.whitened(frame.z, x)
+            A, b, present, _ = frame.model.whitened_rows(frame.z, x)
         except UndefinedError:
             return np.full(len(frame.z), np.inf)
         return (A @ x - b) * present
 
     def jacobian(x: Floats) -> Any:
-        A, _, present, _ = frame.model.whitened(frame.z, x)
+        A, _, present, _ = frame.model.whitened_rows(frame.z, x)
         return scale_rows(A, present) if len(x) > _DENSE else scale_rows(A, present).toarray()
 
     jacobian(frame.x)  # which raises if the start itself is undefined

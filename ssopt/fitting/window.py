@@ -82,7 +82,7 @@ class Frame(NamedTuple):
         if not (angle := rate * (now - self.time)):
             return self
         z = self.model.rotated_readings(self.z, self.x, angle)
-        return self.redone(z, self.model.rotated(self.x, angle), angle)
+        return self.redone(z, self.model.rotated_state(self.x, angle), angle)
 
 
 class Assembler:
@@ -203,7 +203,7 @@ class Window:
         self.rows = [
             frame.rows
             if frame.rows is not None and (linear or frame.frozen or x is frame.x)
-            else frame.model.whitened(frame.z, self.state(x, k))
+            else frame.model.whitened_rows(frame.z, self.state(x, k))
             for k, frame in enumerate(self.frames)
         ]
         A = self.placed("readings", [rows.A for rows in self.rows], self.slots)

@@ -88,9 +88,10 @@ class Loss:
     def signed_weight(self, r: Floats) -> Floats:
         """The weights of signed residuals. A symmetric loss is only asked about u > 0."""
         size, form = np.maximum(np.abs(r), _NEAR_ZERO), self.form
-        if form in ("weighted", "convex") and not self._is_even(np.shape(r)):
-            return self.weight(np.copysign(size, r))
-        return self.weight(size)
+        if form not in ("weighted", "convex"):
+            return self.weight(size)
+        even = self._is_even(np.shape(r))
+        return self.weight(size if even else np.copysign(size, r)) * np.ones(np.shape(r))
 
     def weighted_cost(self, r: Floats, weights: Floats) -> float:
         return float(weights @ self.value(r if self.convex else np.abs(r)))
@@ -136,6 +137,21 @@ class Loss:
                 object.__setattr__(tiled, name, np.tile(values, frames))
         vars(tiled)["_probed"] = {}  # nobody changes the copy, so it may keep what is found
         return tiled
+
+    def weight_fault(self, rows: int) -> str | None:
+        """How the weight contradicts the value, if it does. A solver that went by it would err."""
+        known = vars(self).get("_probed", {})
+        for u in () if "fault" in known else (0.37, -1.3, 2.9, -11.0):
+            low, high = self.slope_range(np.full(rows, u), np.full(rows, 1e-4))
+            given = self.slope(np.full(rows, u))
+            off = np.maximum(low - given, given - high) / (1 + np.abs(given))
+            for i in np.flatnonzero(~(off <= 1e-5))[:1]:
+                known.setdefault(
+                    "fault",
+                    f"{self!r}.weight must be rho'(u) / u, but at u = {u:g} it gives "
+                    f"{given[i] / u:.4g} where the loss has {(low[i] + high[i]) / (2 * u):.4g}",
+                )
+        return cast(str | None, known.setdefault("fault", None))
 
     def _is_even(self, shape: tuple[int, ...]) -> bool:
         known = vars(self).get("_probed", {})

@@ -50,11 +50,11 @@ class GridParameters:
         table[self._cells, self.slots] = values[: len(self.slots)]
         return dict(zip(self._names, table, strict=True))
 
-    def network(self, values: Floats) -> Network:
-        branches = self.net.branches
+    def network(self, net: Network, values: Floats) -> Network:
+        branches = net.branches
         for name, column in self.columns(values).items():
             branches.iloc[self.branches, branches.columns.get_loc(name)] = column
-        return self.net.replace(branches=branches)
+        return net.replace(branches=branches)
 
     def ports(self, values: Floats) -> tuple[Complexes, Complexes]:
         """How far each branch's four admittances are from the network's, and their derivatives.

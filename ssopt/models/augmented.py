@@ -35,7 +35,7 @@ class Augmented(Derived):
             if getattr(self, name) is not None:
                 setattr(self, name, np.r_[getattr(self, name), [-1] * count])
         self._stack = Stacker()
-        self.refresh()
+        self.take_in_changes()
 
     def _split(self, x: Floats) -> tuple[Floats, Floats]:
         return x[: self._n], x[self._n :]
@@ -78,7 +78,7 @@ class WithGridParameters(Augmented):
         last = self._last
         if last is None or last[0] is not self._base or (last[1] != values).any():
             with np.errstate(all="ignore"):
-                last = self._base, values.copy(), self._base.varied(self._grid, values)
+                last = self._base, values.copy(), self._base.with_parameters(self._grid, values)
             vars(self)["_last"] = last
         return last[2]
 
@@ -94,7 +94,7 @@ class WithGridParameters(Augmented):
 
     def measure(self, x: Floats) -> Floats:
         state, values = self._split(self.checked_state(x))
-        return self._at(values).fitted(state)
+        return self._at(values).checked_measure(state)
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         state, values = self._split(x)
@@ -102,9 +102,9 @@ class WithGridParameters(Augmented):
 
     def jacobian(self, x: Floats) -> Sparse:
         state, values = self._split(self.checked_state(x))
-        J, size = self._at(values)._checked_jacobian(state), self._at(values).fitted(state)
+        J, size = self._at(values)._checked_jacobian(state), self._at(values).checked_measure(state)
         columns = self._differenced(
-            "h", lambda a, b: b.residual(a.fitted(state), state), values, size
+            "h", lambda a, b: b.residual(a.checked_measure(state), state), values, size
         )
         return self._beside("jacobian", J, columns)
 
@@ -116,7 +116,7 @@ class WithGridParameters(Augmented):
             return (A @ state - b) * present
 
         rows = self._at(values).linearise(z, state)
-        if (columns := self._at(values).sensitivity(self._grid, values, z, state)) is None:
+        if (columns := self._at(values).parameter_jacobian(self._grid, values, z, state)) is None:
             size = abs(rows.A) @ np.abs(state) + np.abs(rows.b)
             columns = self._differenced("rows", lambda a, b: fit(a) - fit(b), values, size)
         b = rows.b + columns @ values
@@ -136,7 +136,9 @@ class WithGridParameters(Augmented):
             C, d = model.equalities(state) or held
             return C @ state - d
 
-        if (columns := self._at(values).sensitivity(self._grid, values, None, state)) is None:
+        if (
+            columns := self._at(values).parameter_jacobian(self._grid, values, None, state)
+        ) is None:
             size = abs(held[0]) @ np.abs(state)
             columns = self._differenced("held", lambda a, b: gap(a) - gap(b), values, size)
         return self._beside("held", held[0], columns), held[1] + columns @ values
@@ -155,20 +157,21 @@ class WithGridParameters(Augmented):
             z
         )
 
-    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+    def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         state, values = self._split(x)
         lost = np.isnan(values)
-        net = self._grid.network(np.where(lost, self._grid.nominal, values))
-        p, q = self._base.with_network(net).powers(state)
+        assert self.net is not None
+        net = self._grid.network(self.net, np.where(lost, self._grid.nominal, values))
+        p, q = self._base.with_network(net).network_powers(state)
         branches = self._grid.branches[self._grid.slots[lost[: len(self._grid.slots)]]]
         ends = net.n_buses + np.r_[branches, len(net.closed) + branches]
         unknown = np.r_[ends, *(end[branches] for end in net.end_positions)]
         p[unknown] = q[unknown] = np.nan
         return p, q
 
-    def verify(self, x: Floats) -> None:
+    def verify_jacobian(self, x: Floats) -> None:
         state, values = self._split(x)
-        self._at(values).verify(state)
+        self._at(values).verify_jacobian(state)
 
 
 def varied_branches(model: Model) -> list[int]:
@@ -197,7 +200,7 @@ class WithGains(Augmented):
 
     def measure(self, x: Floats) -> Floats:
         x = self.checked_state(x)
-        return self._factors(x) * self._base.fitted(x[: self._n])
+        return self._factors(x) * self._base.checked_measure(x[: self._n])
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         r = self._base.residual(z, x[: self._n])
@@ -211,7 +214,8 @@ class WithGains(Augmented):
             J,
             scale_rows(
                 self._columns,
-                self._base.fitted(x[: self._n]) * np.isin(np.arange(self.n_meters), self._scaled),
+                self._base.checked_measure(x[: self._n])
+                * np.isin(np.arange(self.n_meters), self._scaled),
             ),
         )
 
@@ -277,7 +281,7 @@ class WithEffects(Augmented):
                 effect, x0 = _Effect(unknown, m), np.r_[model.flat_state(), unknown.value]
                 jacobian = unknown.jacobian and effect.jacobian
                 self._effects[k] = NonlinearModel(effect, jacobian, sigma=1.0, x0=x0)
-                self._effects[k].title = f"the effect of {unknown.name!r}"
+                self._effects[k].function_name = f"the effect of {unknown.name!r}"
                 self._effects[k].per_unit = np.r_[np.broadcast_to(model.per_unit, n), False]
         self._columns = compact(sp.vstack(columns).T.tocsr())
         self._sum = Pattern((m, n + len(added)), "The effects")
@@ -295,7 +299,7 @@ class WithEffects(Augmented):
         return np.append(x[: self._n], x[self._n + k])
 
     def _effect(self, x: Floats) -> Floats:
-        each = (effect.fitted(self._own(x, k)) for k, effect in self._effects.items())
+        each = (effect.checked_measure(self._own(x, k)) for k, effect in self._effects.items())
         return sum(each, self._columns @ x[self._n :])
 
     def _joined(self, name: str, A: Sparse, x: Floats, scale: Floats) -> tuple[Sparse, Floats]:
@@ -310,7 +314,7 @@ class WithEffects(Augmented):
 
     def measure(self, x: Floats) -> Floats:
         x = self.checked_state(x)
-        return self._base.fitted(x[: self._n]) + self._effect(x)
+        return self._base.checked_measure(x[: self._n]) + self._effect(x)
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         return self._base.residual(z - self._effect(x), x[: self._n])
@@ -327,7 +331,7 @@ class WithEffects(Augmented):
         joint, rest = self._joined("rows", A, x, self._inverse_sigma)
         return Rows(joint, b - rest * present, present)
 
-    def verify(self, x: Floats) -> None:
-        super().verify(x)
+    def verify_jacobian(self, x: Floats) -> None:
+        super().verify_jacobian(x)
         for k, effect in self._effects.items():
-            effect.verify(self._own(x, k))
+            effect.verify_jacobian(self._own(x, k))

@@ -38,10 +38,10 @@ class Model(Core):
 
     def with_sigma(self, sigma: Any) -> Self:
         """The same model with other standard deviations."""
-        self.refresh(False)
+        self.take_in_changes(False)
         other = copy.copy(self)
         other.sigma = as_vector(sigma, self.n_meters, "sigma")
-        other.refresh(False)
+        other.take_in_changes(False)
         return other
 
     def with_covariance(self, R: Any) -> Self:
@@ -51,7 +51,7 @@ class Model(Core):
         """
         sigma, correlation = read_covariance(R, self.n_meters)
         other = self.with_sigma(sigma)
-        other.correlation = correlation
+        other.error_correlation = correlation
         return other
 
     def subset(self, meters: Any) -> "Subset":
@@ -68,7 +68,7 @@ def check_model(model: object) -> None:
             "model must be a model, such as PMUModel(net, meters) or your own ssopt.Model, "
             f"not {type(model).__name__}."
         )
-    model.refresh()
+    model.take_in_changes()
 
 
 class Derived(Forwarding, Model):
@@ -87,12 +87,16 @@ class Derived(Forwarding, Model):
         self._sources, self._parts, self._base_meters = sources, sources, base.n_meters
         self._states = np.arange(base.n_states) if states is None else states
         self._meters = np.arange(base.n_meters) if meters is None else meters
-        self.net, self.n_states, self.correlation = base.net, len(self._states), base.correlation
+        self.net, self.n_states, self.error_correlation = (
+            base.net,
+            len(self._states),
+            base.error_correlation,
+        )
         self.expects_gross_errors, self.extra_unknowns = (
             base.expects_gross_errors,
             base.extra_unknowns,
         )
-        self.unsigned = (unsigned := self._outer_meters(base.unsigned))[unsigned >= 0]
+        self.unsigned_meters = (unsigned := self._outer_meters(base.unsigned_meters))[unsigned >= 0]
         self.polar_pairs = (pairs := self._outer_meters(base.polar_pairs))[
             :, (pairs >= 0).all(axis=0)
         ]
@@ -101,11 +105,11 @@ class Derived(Forwarding, Model):
             setattr(self, name, value[self._states] if np.ndim(value) else value)
         self.linear = all(source.linear for source in sources)
         self.sigma, self._inherited = self._source_sigma(), self._source_sigma()
-        self._versions = [source.refresh() for source in sources]
+        self._versions = [source.take_in_changes() for source in sources]
 
     @property
     def _source_versions(self) -> list[int]:
-        versions = [source.refresh(False) for source in self._sources]
+        versions = [source.take_in_changes(False) for source in self._sources]
         if versions != self._versions:
             self._versions = versions
         return self._versions
@@ -120,10 +124,10 @@ class Derived(Forwarding, Model):
         first, *others = (source.sigma for source in self._sources)
         return np.concatenate([first[self._meters], *others])
 
-    def refresh(self, thorough: bool = True) -> int:
+    def take_in_changes(self, thorough: bool = True) -> int:
         for source in self._sources:
-            source.refresh(thorough)
-        return super().refresh(thorough)
+            source.take_in_changes(thorough)
+        return super().take_in_changes(thorough)
 
     def _renew(self) -> None:
         if np.array_equal(self.sigma, self._inherited):
@@ -151,11 +155,13 @@ class Derived(Forwarding, Model):
     def with_network(self, net: Network) -> Self:
         return self._on([part.with_network(net) if part.net else part for part in self._parts])
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
-        return self._on([p.varied(parameters, values) if p.net else p for p in self._parts])
+    def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:
+        return self._on(
+            [p.with_parameters(parameters, values) if p.net else p for p in self._parts]
+        )
 
-    def verify(self, x: Floats) -> None:
-        self._base.verify(self._inner(x))
+    def verify_jacobian(self, x: Floats) -> None:
+        self._base.verify_jacobian(self._inner(x))
 
 
 class Subset(Derived):
@@ -169,7 +175,7 @@ class Subset(Derived):
             raise InputError("A subset needs at least one meter.")
         x = self._filling = model.generic_state()
         z = np.full(model.n_meters, np.nan)
-        z[chosen] = model.fitted(x)[chosen]
+        z[chosen] = model.checked_measure(x)[chosen]
         rows = model.linearise(z, x)
         if (halves := chosen[rows.present[chosen] == 0]).size:
             labels = listing(map(model.meter_label, halves))
@@ -181,15 +187,15 @@ class Subset(Derived):
         self._derive([model], self.states, chosen)
         first = model.n_states - len(model.extra_unknowns)
         self.extra_unknowns = [model.extra_unknowns[k - first] for k in self.states if k >= first]
-        self.correlation = model.correlation and model.correlation.among(chosen)
+        self.error_correlation = model.error_correlation and model.error_correlation.among(chosen)
         self._dropped = 1.0 - np.isin(np.arange(model.n_states), self.states)
-        self.refresh()
+        self.take_in_changes()
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self, self.states))
 
     def measure(self, x: Floats) -> Floats:
-        return self._base.fitted(self._inner(self.checked_state(x)))[self._meters]
+        return self._base.checked_measure(self._inner(self.checked_state(x)))[self._meters]
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         return self._base.residual(self._inner_readings(z), self._inner(x))[self._meters]

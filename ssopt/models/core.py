@@ -34,7 +34,7 @@ _SMALL = 600  # states
 _HUGE = 1e140  # beyond which a sum of squares overflows
 _EQUATIONS = ("measure", "phasors", "jacobian", "residual")
 # What a class works out from its own equations, and so is wrong for a subclass with others.
-_SHORTCUTS = ("linear", "check_jacobian", "linearise", "reread", "curvature", "sensitivity",
+_SHORTCUTS = ("linear", "check_jacobian", "linearise", "reread", "curvature", "parameter_jacobian",
               "rotated_readings")  # fmt: skip
 
 
@@ -42,11 +42,11 @@ class Core(Hooks):
     """The half of `Model` that evaluates h. Its defaults go by `measure` and `jacobian` alone."""
 
     sigma: Floats
-    title = ""  # how messages name its function, if not by its class
+    function_name = ""  # how messages name its function, if not by its class
     linear = False
     check_jacobian = True
-    correlation: Correlation | None = None
-    _version = 0  # counts the changes that `refresh` has found
+    error_correlation: Correlation | None = None
+    _version = 0  # counts the changes that `take_in_changes` has found
     _seen: Mapping[str, tuple[Any, Any]] = MappingProxyType({})
     _watched: tuple[str, ...] = ("sigma",)
     _entry_scale: tuple[Ints, Floats] | None = None
@@ -65,8 +65,12 @@ class Core(Hooks):
             return next(k for k, parent in enumerate(cls.__mro__) if name in vars(parent))
 
         stale = [name for name in _SHORTCUTS if depth(name) > min(map(depth, _EQUATIONS))]
-        stale += ["jacobian"] * (depth("jacobian") > min(depth("measure"), depth("phasors")))
-        stale += [name for name in ("reread", "sensitivity") if depth(name) > depth("linearise")]
+        stale += ["jacobian"] * (
+            depth("jacobian") > min(map(depth, ("measure", "phasors", "residual")))
+        )
+        stale += [
+            name for name in ("reread", "parameter_jacobian") if depth(name) > depth("linearise")
+        ]
         for name in stale:
             setattr(cls, name, getattr(Core, name))
 
@@ -89,13 +93,13 @@ class Core(Hooks):
         """The derivative of `measure`."""
         x = self.checked_state(x)
         with np.errstate(all="ignore"):
-            return self._differences(self._change, x, self._scale(x), self.fitted(x))
+            return self._differences(self._change, x, self._scale(x), self.checked_measure(x))
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         """z - h(x), with angles wrapped."""
-        return z - self.fitted(x)
+        return z - self.checked_measure(x)
 
-    def fitted(self, x: Floats) -> Floats:
+    def checked_measure(self, x: Floats) -> Floats:
         """`measure`, as a checked array. A user's function is free to write into its argument."""
         values = np.atleast_1d(as_floats(self.measure(np.array(x, float)), "What measure gives"))
         if values.shape != (self.n_meters,):
@@ -126,7 +130,7 @@ class Core(Hooks):
 
     def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
         """The readings of a frame near x, had every phasor been turned by this angle."""
-        return z + self._change(self.rotated(x, angle), x)
+        return z + self._change(self.rotated_state(x, angle), x)
 
     # What estimators call
 
@@ -143,7 +147,7 @@ class Core(Hooks):
         """Whether h is a user's function, which can be another in the next frame, unannounced."""
         return not self.linear and type(self).linearise is Core.linearise
 
-    def refresh(self, thorough: bool = True) -> int:
+    def take_in_changes(self, thorough: bool = True) -> int:
         """Take in any change to the watched attributes, and return a count of the changes.
 
         Only a `thorough` look sees the entries of a large grid's matrix: too many for a frame.
@@ -158,11 +162,11 @@ class Core(Hooks):
             self._version += 1
         return self._version
 
-    def whitened(self, z: Floats, x: Floats) -> Rows:
+    def whitened_rows(self, z: Floats, x: Floats) -> Rows:
         """`linearise`, with the errors made independent. Unchanged rows stay one object."""
         rows = self.linearise(z, x)
-        if self.correlation is not None:
-            rows = self.correlation.whiten(rows)
+        if self.error_correlation is not None:
+            rows = self.error_correlation.whiten(rows)
         if self.linear and (last := self._last_rows) is not rows.A:
             if (
                 last is not None
@@ -173,19 +177,25 @@ class Core(Hooks):
             vars(self)["_last_rows"] = rows.A
         return rows
 
-    def verify(self, x: Floats) -> None:
+    def verify_jacobian(self, x: Floats) -> None:
         """Raise if differences near x contradict `jacobian`, or the claim to be `linear`."""
         if not self.check_jacobian:
             return
-        name, scale = self.title or type(self).__name__, self._scale(x)
+        name, scale = self.function_name or type(self).__name__, self._scale(x)
         with np.errstate(all="ignore"):
-            size = self.fitted(x)
+            size = self.checked_measure(x)
             wrong = disagreement(self._change, self._checked_jacobian, x, scale, size)
+            if wrong is not None and "_differences" in vars(self):
+                raise InputError(
+                    f"Differences of {name} do not settle for {self.meter_label(wrong.row)} and "
+                    f"state {wrong.column}. Is it rough, or in single precision? Give its Jacobian."
+                )
             if wrong is not None:
                 raise InputError(
                     f"The Jacobian of {name} is wrong: the derivative of "
                     f"{self.meter_label(wrong.row)} by state {wrong.column} is given as "
-                    f"{wrong.given:.6g}, but differences give {wrong.found:.6g}."
+                    f"{wrong.given:.6g}, but differences give {wrong.found:.6g}. If it is "
+                    "meant to be approximate, set check_jacobian = False."
                 )
             if self.linear:
                 J, d = self._checked_jacobian(self.flat_state()), scale / 2
@@ -244,7 +254,7 @@ class Core(Hooks):
         return self.net is not None and self.n_states > _SMALL
 
     def _change(self, a: Floats, b: Floats) -> Floats:
-        return self.residual(self.fitted(a), b)
+        return self.residual(self.checked_measure(a), b)
 
     def _scale(self, x: Floats) -> Floats:
         """The size of each state, by which differences choose their steps."""
@@ -260,7 +270,7 @@ class Core(Hooks):
             return Rows(A, b, self._all_present)
         if (bad := np.flatnonzero(~(np.abs(b) < _HUGE) & ~np.isnan(z))).size:
             raise UndefinedError(
-                f"{self.title or 'h(x)'} or its Jacobian is not finite for "
+                f"{self.function_name or 'h(x)'} or its Jacobian is not finite for "
                 f"{listing(map(self.meter_label, bad.tolist()), 3)} at x = "
                 f"[{listing((f'{v:.4g}' for v in x), 6)}]. Start where they are."
             )
@@ -270,7 +280,8 @@ class Core(Hooks):
     @cached_property
     def _pattern(self) -> Pattern:
         return Pattern(
-            (self.n_meters, self.n_states), f"The Jacobian of {self.title or type(self).__name__}"
+            (self.n_meters, self.n_states),
+            f"The Jacobian of {self.function_name or type(self).__name__}",
         )
 
     @cached_property

@@ -8,7 +8,7 @@ from ssopt.models.meters import branch_ends
 
 
 def injections(model: Model, x: Floats) -> pd.DataFrame:
-    (p, q), net = model.powers(x), model.net
+    (p, q), net = model.network_powers(x), model.net
     assert net is not None
     table = net.bus_table(p=p[: net.n_buses], q=q[: net.n_buses])
     table.loc[table.index.isin(list(net.aliases))] = 0.0  # fused buses count once
@@ -16,7 +16,7 @@ def injections(model: Model, x: Floats) -> pd.DataFrame:
 
 
 def flows(model: Model, x: Floats) -> pd.DataFrame:
-    powers, net = model.powers(x), model.net
+    powers, net = model.network_powers(x), model.net
     assert net is not None
     p, q = (values[net.n_buses :].reshape(2, -1) for values in powers)
     ends = branch_ends(net)[: p.shape[1]]

@@ -88,33 +88,35 @@ class Forwarding(Hooks):
     def lone_readings(self, present: Mask) -> Ints:
         return self._outer_meters(self._base.lone_readings(self._inner_readings(present, False)))
 
-    def operable(self, x: Floats) -> Floats | None:
-        standard = self._base.operable(self._inner(x))
+    def operable_state(self, x: Floats) -> Floats | None:
+        standard = self._base.operable_state(self._inner(x))
         return None if standard is None else self._outer(standard, x)
 
-    def mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
+    def likely_mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
         def inner_fit(inner: Floats) -> Floats | None:
             x = fit(self._outer_readings(inner, z))
             return None if x is None else self._inner(x)
 
-        for undone, words, shrinks in self._base.mistakes(self._inner_readings(z), inner_fit):
+        for undone, words, shrinks in self._base.likely_mistakes(
+            self._inner_readings(z), inner_fit
+        ):
             yield self._outer_readings(undone, z), words, shrinks
 
     def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
         return self._base.phasor_angles(self._inner_readings(z))
 
-    def rotated(self, x: Floats, angle: float) -> Floats:
-        return self._outer(self._base.rotated(self._inner(x), angle), x)
+    def rotated_state(self, x: Floats, angle: float) -> Floats:
+        return self._outer(self._base.rotated_state(self._inner(x), angle), x)
 
     @property
-    def report_index(self) -> pd.Index:
-        return self._base.report_index
+    def result_index(self) -> pd.Index:
+        return self._base.result_index
 
-    def report(self, x: Floats) -> dict[str, Floats]:
-        return self._base.report(self._inner(x, np.nan))
+    def result_columns(self, x: Floats) -> dict[str, Floats]:
+        return self._base.result_columns(self._inner(x, np.nan))
 
-    def report_jacobian(self, x: Floats) -> Sparse:
-        return self._outer_columns(self._base.report_jacobian(self._inner(x)))
+    def result_jacobian(self, x: Floats) -> Sparse:
+        return self._outer_columns(self._base.result_jacobian(self._inner(x)))
 
     def phasors(self, x: Floats) -> Complexes:
         return self._base.phasors(self._inner(x, np.nan))
@@ -122,8 +124,8 @@ class Forwarding(Hooks):
     def state(self, V: Complexes) -> Floats:
         return self._outer(self._base.state(V))
 
-    def powers(self, x: Floats) -> tuple[Floats, Floats]:
-        return self._base.powers(self._inner(x, np.nan))
+    def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
+        return self._base.network_powers(self._inner(x, np.nan))
 
     def operating_point(self, scale: Any = 1.0, near: Floats | None = None) -> Floats:
         whole = near is not None and len(self._states) == self._base.n_states

@@ -28,7 +28,7 @@ class Hooks:
     per_unit         which states have the unit 1, as voltages and angles do; others go by size
     state_types      what each state is, by which bounds can be given
     state_positions  each state's bus, as a position in `net.bus_numbers`; -1 for none
-    unsigned         the meters that read a size without its sign
+    unsigned_meters  the meters that read a size without its sign
     polar_pairs      a row of magnitudes over a row of angles, which `linearise` reads together
     """
 
@@ -39,7 +39,7 @@ class Hooks:
     per_unit: bool | Mask = False
     state_types: np.ndarray | None = None
     state_positions: Ints | None = None
-    unsigned: Ints = NONE
+    unsigned_meters: Ints = NONE
     polar_pairs: Ints = NONE.reshape(2, 0)
     expects_gross_errors = False
 
@@ -95,11 +95,11 @@ class Hooks:
         """Those of these readings that a second state, a mirror of the first, may fit as well."""
         return NONE
 
-    def operable(self, x: Floats) -> Floats | None:
+    def operable_state(self, x: Floats) -> Floats | None:
         """x in its one standard form, or None if no system runs there."""
         return None if self.implausibility(x) else x
 
-    def mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
+    def likely_mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
         """The mistakes to try on readings that fit no state."""
         return iter(())
 
@@ -113,24 +113,24 @@ class Hooks:
         """The angles that witness a common rotation, and their inverse variances; None if none."""
         return None
 
-    def rotated(self, x: Floats, angle: float) -> Floats:
+    def rotated_state(self, x: Floats, angle: float) -> Floats:
         """The state with every synchronised phasor turned by this angle."""
         return x
 
     # Results
 
     @property
-    def report_index(self) -> pd.Index:
+    def result_index(self) -> pd.Index:
         """The rows of a table of results."""
         return pd.RangeIndex(self.n_states - len(self.extra_unknowns), name="state")
 
-    def report(self, x: Floats) -> dict[str, Floats]:
+    def result_columns(self, x: Floats) -> dict[str, Floats]:
         """That table's columns."""
         return {"x": x[: self.n_states - len(self.extra_unknowns)]}
 
-    def report_jacobian(self, x: Floats) -> Sparse:
+    def result_jacobian(self, x: Floats) -> Sparse:
         """The derivative of those columns, one under the other. It gives their error bars."""
-        return sp.eye_array(len(self.report_index), self.n_states, format="csr")
+        return sp.eye_array(len(self.result_index), self.n_states, format="csr")
 
     # What only a grid has
 
@@ -143,7 +143,7 @@ class Hooks:
         """`vm` in per unit and `va` in degrees, by bus number."""
         if self.net is None:
             self._no_grid()
-        return pd.DataFrame(self.report(self.checked_state(x)), self.report_index)
+        return pd.DataFrame(self.result_columns(self.checked_state(x)), self.result_index)
 
     def phasors(self, x: Floats) -> Complexes:
         """The bus voltages in state x, in the order of `net.bus_numbers`."""
@@ -153,7 +153,7 @@ class Hooks:
         """The state with these bus voltages: complex, in the order of `net.bus_numbers`."""
         self._no_grid()
 
-    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+    def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         """P and Q into the network at every bus, then into every from end, then every to end."""
         self._no_grid()
 
@@ -165,11 +165,11 @@ class Hooks:
         """The same meters on a network with the same buses and branches, but other values."""
         self._no_grid()
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+    def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:
         """A light copy that reads as if these parameters had these values."""
         self._no_grid()
 
-    def sensitivity(
+    def parameter_jacobian(
         self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
     ) -> Sparse | None:
         """Of such a copy, the derivative by the parameters of its rows or, with no z, equalities.

@@ -59,7 +59,7 @@ class LinearModel(MatrixModel):
         if 0 in self.H.shape:
             raise InputError(f"H is empty: its shape is {self.H.shape}.")
         self.sigma = as_vector(sigma, self.H.shape[0], "sigma")
-        self.refresh()
+        self.take_in_changes()
 
     def _renew(self) -> None:
         self.H = kept_sparse(self.H, "H")

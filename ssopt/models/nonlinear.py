@@ -33,7 +33,7 @@ class NonlinearModel(Model):
         self._x0 = as_vector(x0, self.n_states, "x0")
         with np.errstate(all="ignore"):
             self.sigma = as_vector(sigma, np.size(h(self._x0.copy())), "sigma")
-        self.refresh()
+        self.take_in_changes()
 
     def measure(self, x: Floats) -> Floats:
         return np.atleast_1d(self._h(self.checked_state(x)))

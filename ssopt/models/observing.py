@@ -22,7 +22,7 @@ def prior_rows(model: Model) -> tuple[Sparse, Floats] | None:
 def determining_rows(model: Model, present: Mask, x: Floats | None = None) -> tuple[Sparse, Ints]:
     """The rows of these readings near x, the equalities and the priors; and the readings used."""
     x = model.generic_state() if x is None else x
-    rows = model.linearise(np.where(present, model.fitted(x), np.nan), x)
+    rows = model.linearise(np.where(present, model.checked_measure(x), np.nan), x)
     used = np.flatnonzero(rows.present)
     more = [part[0] for part in (model.equalities(x), prior_rows(model)) if part is not None]
     return compact(sp.vstack([rows.A[used], *more]).tocsr()), used

@@ -35,11 +35,11 @@ class Stack(Derived):
             part.polar_pairs + first for part, first in zip(self._parts, self._starts, strict=False)
         )
         self._stack, self.polar_pairs = Stacker(), np.hstack([*pairs])
-        if any(part.correlation for part in self._parts):
-            blocks = [sp.eye_array(part.n_meters) if part.correlation is None
-                      else part.correlation.matrix for part in self._parts]  # fmt: skip
-            self.correlation = Correlation(compact(sp.csr_array(sp.block_diag(blocks))))
-        self.refresh()
+        if any(part.error_correlation for part in self._parts):
+            blocks = [sp.eye_array(part.n_meters) if part.error_correlation is None
+                      else part.error_correlation.matrix for part in self._parts]  # fmt: skip
+            self.error_correlation = Correlation(compact(sp.csr_array(sp.block_diag(blocks))))
+        self.take_in_changes()
 
     def _each(self, z: Floats, x: Floats) -> list[tuple[Model, Floats, Floats]]:
         parts = zip(self._parts, np.split(z, self._starts[1:-1]), strict=True)
@@ -50,7 +50,7 @@ class Stack(Derived):
 
     def measure(self, x: Floats) -> Floats:
         x = self.checked_state(x)
-        return np.concatenate([part.fitted(x[: part.n_states]) for part in self._parts])
+        return np.concatenate([part.checked_measure(x[: part.n_states]) for part in self._parts])
 
     def residual(self, z: Floats, x: Floats) -> Floats:
         return np.concatenate([part.residual(*own) for part, *own in self._each(z, x)])
@@ -76,7 +76,7 @@ class Stack(Derived):
     def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
         # Only the first model is sure to know how the state turns.
         (base, first, _), *others = self._each(z, x)
-        turned = self.rotated(x, angle)
+        turned = self.rotated_state(x, angle)
         rest = [own + part._change(turned[: len(state)], state) for part, own, state in others]
         return np.concatenate([base.rotated_readings(first, x, angle), *rest])
 
@@ -86,9 +86,19 @@ class Stack(Derived):
         label = self._parts[k].meter_label(own)
         return f"row {meter}" if label == f"row {own}" else label
 
-    def verify(self, x: Floats) -> None:
+    def verify_jacobian(self, x: Floats) -> None:
         for part in self._parts:
-            part.verify(x[: part.n_states])
+            part.verify_jacobian(x[: part.n_states])
+
+
+def _selection(model: Model) -> Ints | None:
+    """Which states of the whole a model has kept, if a subset has dropped any."""
+    if not isinstance(model, Derived):
+        return None
+    inner, own = _selection(model._base), model._states
+    if inner is None:
+        return own if len(own) < model._base.n_states else None
+    return inner[own[own < len(inner)]]
 
 
 def _require_same_state(model: Model, other: Model) -> None:
@@ -103,6 +113,11 @@ def _require_same_state(model: Model, other: Model) -> None:
     if n not in (model.n_states, model.n_states - len(names)):
         raise InputError(
             f"{other!r} cannot be stacked on {model!r}: their states differ in number."
+        )
+    first, second = _selection(model), _selection(other)
+    if first is not None and second is not None and not np.array_equal(first, second):
+        raise InputError(
+            "These subsets keep different states. Take one subset of all their meters."
         )
     if model.net and other.net and layout(model, n) != layout(other, n):
         raise InputError(

@@ -92,7 +92,7 @@ def simulate(
         shown = _shifted(x[k], attacks, k, model)
         if any(attack.covers(k) for attack in attacks):
             shown = admissible(actual, shown, *state_bounds(model, None))
-        z[k] = actual.fitted(shown)
+        z[k] = actual.checked_measure(shown)
     z += errors
     for error in gross_errors:
         error.spoil(z, model)
@@ -121,8 +121,8 @@ def _errors(
         errors = draw.laplace(0, np.sqrt(0.5), shape)
     else:
         errors = draw.standard_normal(shape) if noise == "gaussian" else np.zeros(shape)
-    if model.correlation is not None:
-        errors = model.correlation.colour(errors)
+    if model.error_correlation is not None:
+        errors = model.error_correlation.colour(errors)
     if outliers:
         large = np.where(
             model.meters is not None and model.meters.of_type(*VOLTAGE_TYPES),

@@ -99,6 +99,8 @@ class SystemSolver(Solver):
             if term.loss.form not in self._forms:
                 curable = term.loss.form == "convex" and "weighted" in self._forms
                 return cannot_take(term) + ", which gives no weight(u)" * curable
+            if term.loss.form == "weighted" and (fault := term.loss.weight_fault(len(term.b))):
+                return fault
         return super().refusal(program)
 
     def prepare(self, program: Program) -> None:

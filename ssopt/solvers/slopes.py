@@ -1,12 +1,10 @@
-"""Convex losses that are known only by their slope: its proximal point, and a test of it."""
+"""The proximal point of a convex loss that is known only by its slope."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from ssopt.arrays import Floats
-from ssopt.errors import SolverError
-from ssopt.formulation.losses import Loss
 
 Slope = Callable[[Floats], Floats]
 
@@ -33,17 +31,3 @@ def proximal(slope: Slope, v: Floats, t: Floats | float) -> Floats:
         crossed = at_e * at_b < 0
         a, at_a, b, at_b = np.where(crossed, b, a), np.where(crossed, at_b, at_a / 2), e, at_e
     return b
-
-
-def require_true_slope(loss: Loss, rows: int) -> None:
-    """Raise unless the weight belongs to the loss. A solver that goes by it would be misled."""
-    for u in (0.37, -1.3, 2.9, -11.0):
-        r = np.full(rows, u)
-        low, high = loss.slope_range(r, np.full(rows, 1e-4))
-        given = np.broadcast_to(loss.slope(r), rows)
-        room = 1e-5 * (1 + np.abs(given))
-        for i in np.flatnonzero(~((low - room <= given) & (given <= high + room)))[:1]:
-            raise SolverError(
-                f"{loss!r}.weight must be rho'(u) / u. At u = {u:g} it gives {given[i] / u:.4g}, "
-                f"but the loss has {(low[i] + high[i]) / (2 * u):.4g}."
-            )

@@ -13,7 +13,6 @@ from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain
 from ssopt.linalg.rank import independent_rows
-from ssopt.solvers.slopes import require_true_slope
 
 # How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
@@ -47,7 +46,6 @@ class System:
         self.w = self.lower = self.upper = _NONE
         self.equal: Mask = np.zeros(0, bool)
         self.exact, self._C = self.equal, _NONE
-        self._tested: Loss | None = None
         self._limits: Constraints | None = None
         self._weights: Floats | None = None
         self._penalised: Floats | None = None
@@ -88,12 +86,7 @@ class System:
         """The convex losses that are known only by their weight, and their rows."""
         assert self.program is not None
         parts = zip(self.program.terms, self.slices, strict=True)
-        found = [(term.loss, rows) for term, rows in parts if term.loss.form == "weighted"]
-        for loss, rows in found:
-            if loss is not self._tested:
-                require_true_slope(loss, rows.stop - rows.start)
-                self._tested = loss
-        return found
+        return [(term.loss, rows) for term, rows in parts if term.loss.form == "weighted"]
 
     def weigh(self, values: Floats) -> Floats:
         return values if self._unit else self.w * values

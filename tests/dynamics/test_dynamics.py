@@ -284,7 +284,8 @@ def test_nor_in_a_static_window():
     estimator = ssopt.WLS(ssopt.NonlinearModel(lambda x: x + at[0], sigma=1, x0=0), 3)
     for at[0] in (0.0, 10.0, 30.0):
         estimate = estimator.step(at[0] + 1 + at[0] / 10)
-    assert estimate.x == pytest.approx((1 + 2 + 4) / 3)
+    at[0] = 99.0
+    assert (estimate.x, estimate.residual) == pytest.approx((7 / 3, 4 - 7 / 3))
 
 
 def test_a_filter_that_has_settled_notices_another_a():
@@ -325,3 +326,61 @@ def test_a_rotation_that_is_followed_is_taken_out_of_the_windows_states_again():
     np.testing.assert_allclose(estimate.states, x[-3:], atol=1e-4)
     _, vectors = np.linalg.eigh(estimate.covariance([3, 17], 0))
     assert abs(vectors[:, 0] @ [np.cos(0.4), -np.sin(0.4)]) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("a", [0.9, 1.0, 1.08])
+def test_on_single_states_the_sparse_arrival_cost_follows_sigma_and_a(a):
+    rng = np.random.default_rng(0)
+    z, sigma = rng.standard_normal((25, 300)), rng.choice([1.0, 30], (25, 1)) * np.ones(300)
+    model, options = ssopt.LinearModel(sp.eye_array(300)), {"Q": 1e-3, "A": a * sp.eye_array(300)}
+    ours = ssopt.Kalman(model, P0=1e8, **options).run(z, sigma=sigma).last
+    one = np.eye(1)
+    x, P = kalman(
+        one, sigma[:, :1], z[:, :1], [a * one] * 25, [0] * 25, [1e-3] * 25, [0], 1e8 * one
+    )[-1]
+    assert ours.arrival == "sparse" and ours.std[0] ** 2 == pytest.approx(P.item(), rel=0.02)
+    assert abs(ours.x[0] - x.item()) < 0.02 * ours.std[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_warns_if_it_was_chosen_for_dynamics_that_mix_the_states():
+    model, A = ssopt.LinearModel(sp.eye_array(300)), sp.eye_array(300) + sp.eye_array(300, k=150)
+    with pytest.warns(ssopt.SsoptWarning, match="arrival='exact'"):
+        ssopt.Kalman(model, A=A).run(np.zeros((3, 300)))
+    ssopt.Kalman(model, A=A, arrival="sparse").run(np.zeros((3, 300)))
+
+
+def test_the_first_frames_own_may_be_anything():
+    H, z, own = system(0)
+    mhe = ssopt.MHE(ssopt.LinearModel(H))
+    expected = mhe.run(z, **own).x
+    own["u"][0], own["A"] = np.nan, [None, *own["A"][1:]]
+    np.testing.assert_array_equal(mhe.run(z, **own).x, expected)
+    with pytest.raises(ssopt.UnobservableError, match="give one at the first too"):
+        mhe.run(z)
+
+
+def test_nothing_of_a_users_dynamics_is_ignored():
+    model, z = ssopt.LinearModel(np.eye(2)), np.ones(2)
+
+    class Gapless(Pendulum):
+        def jacobian(self, x, gap):
+            return [[1, 0.1], [-0.98 * np.cos(x[0]), 1]]
+
+    class Learning(ssopt.Dynamics):
+        def learn(self, estimate):
+            self.last = estimate.x
+
+    with pytest.raises(InputError, match="is wrong"):
+        ssopt.MHE(model, dynamics=Gapless()).run(ssopt.Measurements(None, [z] * 5, [0, 1, 2, 3, 7]))
+    with pytest.raises(InputError, match="Leave A and u to predict"):
+        ssopt.MHE(model, dynamics=Pendulum(u=1)).run([z, z])
+    with pytest.raises(InputError, match="no predict"):
+        ssopt.MHE(model, dynamics=type("Half", (ssopt.Dynamics,), {"jacobian": Gapless.jacobian})())
+    mhe = ssopt.MHE(model, dynamics=(given := Learning()))
+    mhe.step(z)
+    mhe.dynamics.u = 1
+    assert mhe.step(z * np.nan).x == pytest.approx(2 * z, abs=0.02)
+    given.u = 2
+    with pytest.raises(InputError, match="works on a copy"):
+        mhe.step(z)

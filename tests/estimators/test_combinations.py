@@ -248,7 +248,7 @@ def draw(seed):
     else:
         ours = ssopt.MEstimator(model, LOSSES[loss][0], window, **options)
     theirs = dense.Estimator(equalities, G, g, np.r_[flat, extra], loss, window, arrival, bad_data,
-                             correlation, constant, priors)  # fmt: skip
+                             correlation, constant, priors, model.sigma)  # fmt: skip
     frames = [
         dense.Frame(own, sigma, partial(residual, sigma), move, variance)
         for own, sigma, move, variance in zip(z, sigmas, moves, variances, strict=True)

@@ -181,3 +181,23 @@ def test_a_restart_goes_back_to_the_prior():
     afresh = ssopt.RMHE(joint, solver="direct").run(z[25:])
     assert result.last.status == "restarted" and result.x[24, -1] > 1.006
     np.testing.assert_allclose(result.last.parameters, afresh.last.parameters, atol=1e-4)
+
+
+def test_two_calls_give_what_one_does():
+    model, lines = grid_model("hybrid", zero_injection=True), [(4, 7, "x"), (7, 9, "x")]
+    z = ssopt.simulate(changed(model, {(7, "x"): 0.25, (14, "x"): 0.13})).z[0]
+    nested = ssopt.augment(ssopt.augment(model, branches=lines[:1]), branches=lines[1:])
+    one, two = (ssopt.WLS(m).step(z) for m in (ssopt.augment(model, branches=lines), nested))
+    np.testing.assert_allclose(two.flows, one.flows, atol=1e-6)
+    assert two.injections.loc[7].abs().max() < 1e-7
+    with pytest.raises(InputError, match="in one call"):
+        ssopt.augment(nested, branches=[(7, 4, "r")])
+
+
+def test_a_horizon_keeps_a_prior_and_can_leave_out_what_it_cannot_determine():
+    unknowns = [ssopt.Unknown("known", 0.0, value=3, std=0.1), ssopt.Unknown("unread", 0.0)]
+    joint = ssopt.augment(ssopt.LinearModel([[1.0]], 1e-3), unknowns=unknowns)
+    found = ssopt.MHE(joint, x0=[0, 9, 9], unobservable="nan").run([[2.0]] * 5).last
+    np.testing.assert_allclose(found.x, [2, 3, np.nan], rtol=1e-6)
+    with pytest.raises(InputError, match="P0 covers an unknown that has a prior"):
+        ssopt.MHE(joint, P0=np.eye(3))

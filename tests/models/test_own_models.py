@@ -188,6 +188,23 @@ def test_bad_functions(h, given, message):
         ssopt.WLS(NonlinearModel(h, given, sigma=0.01, x0=[1, 1, 1])).step(np.ones(12))
 
 
+def test_a_residual_alone_may_be_overridden_and_a_rough_h_is_named():
+    class Ratios(ssopt.LinearModel):
+        report, title = "the user's own", 3
+
+        def residual(self, z, x):
+            return np.log(z / self.measure(x))
+
+        def flat_state(self):
+            return np.ones(1)
+
+    table = ssopt.WLS(Ratios(np.ones((2, 1)))).run([[2, 8]]).to_frame()
+    assert table["x"].item() == pytest.approx(4)
+    model = NonlinearModel(lambda b: decay(b).astype(np.float32), sigma=0.01, x0=[1, 1, 1])
+    with pytest.raises(InputError, match="single precision"):
+        ssopt.WLS(model).step(decay([2, 0.7, 0.3]))
+
+
 def test_differences_are_few_on_a_grid_and_follow_a_pattern_that_grows():
     ac, calls = grid_model("ac", case("ieee118")), []
     x = ssopt.simulate(ac).x[0]
@@ -318,6 +335,8 @@ def test_states_that_differ_cannot_be_stacked():
         ssopt.stack(grid_model("ac"), grid_model("pmu"))
     with pytest.raises(InputError, match="not the same voltages"):
         ssopt.stack(grid_model("hybrid"), grid_model("pmu"))
+    with pytest.raises(InputError, match="keep different states"):
+        ssopt.stack(*(ssopt.LinearModel(np.eye(2)).subset([k]) for k in (0, 1)))
 
 
 def test_a_subset_has_the_buses_that_it_reads():

@@ -94,7 +94,7 @@ def test_a_weight_that_is_not_the_losss_is_named(solver):
         def expression(self, u):
             return cp.huber(u, 2)
 
-    with pytest.raises(ssopt.SolverError, match=r"Twice\(\).weight .* gives 1, but the loss has 2"):
+    with pytest.raises(ssopt.InputError, match=r"Twice\(\).weight .* gives 1 where the loss has 2"):
         ssopt.MEstimator(paper_model(), Twice(), solver=solver).step(np.ones(58))
 
 
@@ -128,3 +128,16 @@ def test_a_dead_zone_that_hides_all_the_noise_has_no_error_bars():
     z = ssopt.simulate(paper_model()).z[0]
     with pytest.raises(ssopt.InputError, match="ignores most of the noise"):
         _ = ssopt.MEstimator(paper_model(), DeadZone(4)).step(z).std
+
+
+def test_a_weight_may_be_one_number():
+    class Plain(losses.Loss):
+        def expression(self, u):
+            return cp.square(u) / 2
+
+        def weight(self, u):
+            return 1.0
+
+    z = ssopt.simulate(paper_model()).z[0]
+    own, ours = ssopt.MEstimator(paper_model(), Plain()).step(z), ssopt.WLS(paper_model()).step(z)
+    np.testing.assert_allclose([own.x, own.std], [ours.x, ours.std], atol=1e-7)

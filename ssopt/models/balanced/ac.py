@@ -64,7 +64,9 @@ class ACModel(GridModel):
         self._directions: list[tuple[Any, Any]] = [(None, None)]  # the last, shared with copies
         self._name_states(va=self._free_angles, vm=np.arange(net.n_buses))
         self.polar_pairs = np.array([self._equations.radial, self._equations.tangential])
-        self.unsigned = np.setdiff1d(np.flatnonzero(meters.of_type("im")), self._equations.radial)
+        self.unsigned_meters = np.setdiff1d(
+            np.flatnonzero(meters.of_type("im")), self._equations.radial
+        )
 
     def _renew(self) -> None:
         super()._renew()
@@ -111,7 +113,7 @@ class ACModel(GridModel):
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         """|I| bends by 1/|I| across its own direction, which a small current cannot ignore."""
-        rows, equations = self.unsigned, self._equations
+        rows, equations = self.unsigned_meters, self._equations
         if not len(rows):
             return None
         vm, direction = self._polar(x)
@@ -135,17 +137,17 @@ class ACModel(GridModel):
         return _PolarEquations(self.net, meters, place(self.net, meters), self._free_angles)
 
     def _vary(self, parameters: GridParameters, values: Floats) -> None:
-        self._equations = self._equations.varied(parameters, values)
+        self._equations = self._equations.with_parameters(parameters, values)
         if self.zero_injection:
-            self._no_injection = self._no_injection.varied(parameters, values)
+            self._no_injection = self._no_injection.with_parameters(parameters, values)
 
-    def sensitivity(
+    def parameter_jacobian(
         self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
     ) -> Sparse:
         V = self.phasors(x)
         if z is None:
-            return self._no_injection.sensitivity(parameters, values, V)
-        return self._equations.sensitivity(parameters, values, V, z, self._inverse_sigma)
+            return self._no_injection.parameter_jacobian(parameters, values, V)
+        return self._equations.parameter_jacobian(parameters, values, V, z, self._inverse_sigma)
 
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """From the flows and the transformers; failing that, from the transformers alone."""
@@ -162,7 +164,7 @@ class ACModel(GridModel):
             self._lone = known
         return known[1]
 
-    def operable(self, x: Floats) -> Floats | None:
+    def operable_state(self, x: Floats) -> Floats | None:
         """Any flow also fits an angle beyond a quarter turn across its branch, where none runs."""
         V = self.phasors(x)
         across = incidence(self.net) @ np.angle(V) - phase_shifts(self.net)

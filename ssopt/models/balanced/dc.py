@@ -130,11 +130,11 @@ class DCModel(GridModel, MatrixModel):
             raise SolverError(f"The DC power flow of {net.name} is singular.")
         return angles[self._free_angles]
 
-    def report(self, x: Floats) -> dict[str, Floats]:
-        columns = super().report(x)
+    def result_columns(self, x: Floats) -> dict[str, Floats]:
+        columns = super().result_columns(x)
         return columns | {"vm": np.where(np.isnan(columns["vm"]), np.nan, 1.0)}
 
-    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+    def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         net, n = self.net, self.net.n_buses
         ends = np.r_[np.full(n, -1), np.arange(2 * len(net.closed))]
         buses = np.concatenate([np.arange(n), *net.end_positions])

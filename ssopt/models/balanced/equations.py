@@ -147,7 +147,7 @@ class Equations:
         other.sigma = sigma
         return other
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+    def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:
         """These equations with other branch parameters, and with their phasors turned by clocks."""
         reach, other = self._reach(parameters), copy.copy(self)
         if len(reach.entries):
@@ -161,7 +161,7 @@ class Equations:
         other.L = with_values(self.L, data * other._turn.take(self.rows) if turned else data)
         return other
 
-    def sensitivity(
+    def parameter_jacobian(
         self,
         parameters: GridParameters,
         values: Floats,

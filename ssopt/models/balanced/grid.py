@@ -64,10 +64,10 @@ class GridModel(Model):
         vars(other)["net"] = net
         other._forget("_no_injection", "_scaled_H", "_seen")
         other._build()
-        other.refresh()
+        other.take_in_changes()
         return other
 
-    def varied(self, parameters: GridParameters, values: Floats) -> Self:
+    def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:
         other = copy.copy(self)
         other._clocks = np.concatenate([self._clocks, parameters.clocks])
         other._vary(parameters, values)
@@ -105,7 +105,7 @@ class GridModel(Model):
         self.n_states = len(self.state_buses)
 
     def residual(self, z: Floats, x: Floats) -> Floats:
-        residual = z - self.fitted(x)
+        residual = z - self.checked_measure(x)
         residual[..., self._angle_meters] = wrap(residual[..., self._angle_meters])
         return residual
 
@@ -187,13 +187,13 @@ class GridModel(Model):
             z = z * on_time if self._phasors.witnesses(on_time)[1].any() else z
         return self._phasors.witnesses(z)
 
-    def rotated(self, x: Floats, angle: float) -> Floats:
+    def rotated_state(self, x: Floats, angle: float) -> Floats:
         turning = np.isin(self.net.island[self.state_positions], self._synchronised)
         return x + angle * (turning & (self.state_types == "va"))
 
     # Diagnostics
 
-    def mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
+    def likely_mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
         return common_mistakes(self, self._places, z, fit)
 
     def spare_meters(self, x: Floats) -> tuple[Meters, Sparse]:
@@ -215,10 +215,10 @@ class GridModel(Model):
     # Results
 
     @property
-    def report_index(self) -> pd.Index:
+    def result_index(self) -> pd.Index:
         return self.net.reported_buses.index
 
-    def report(self, x: Floats) -> dict[str, Floats]:
+    def result_columns(self, x: Floats) -> dict[str, Floats]:
         """An unknown (NaN) angle leaves a known magnitude alone. An isolated bus gets NaN."""
         lost = np.isnan(x) & (self.state_types == "va")
         V = np.append(self.phasors(np.where(lost, 0.0, x)), np.nan)
@@ -226,7 +226,7 @@ class GridModel(Model):
         va[self.state_positions[lost]] = np.nan
         return {"vm": np.abs(V)[shown], "va": va[shown]}
 
-    def report_jacobian(self, x: Floats) -> Sparse:
+    def result_jacobian(self, x: Floats) -> Sparse:
         n, at, V = self.net.n_buses + 1, self.state_positions, self.phasors(x)
         vm, direction = np.abs(V)[at], np.exp(-1j * np.angle(V))[at]
         # dV along the phasor (real part) and across it (imaginary part), for a unit of each state.
@@ -239,7 +239,7 @@ class GridModel(Model):
         )
         return compact(every[np.r_[shown, n + shown]])
 
-    def powers(self, x: Floats) -> tuple[Floats, Floats]:
+    def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         net, Y, V = self.net, self.net.admittance, self.phasors(x)
         near = np.r_[V, np.where(np.tile(net.closed, 2), V[np.concatenate(net.end_positions)], 0)]
         S = near * np.r_[Y.bus @ V, Y.from_end @ V, Y.to_end @ V].conj()

@@ -114,21 +114,21 @@ class PMUModel(GridModel, MatrixModel):
     def _vary(self, parameters: GridParameters, values: Floats) -> None:
         if self._edited:
             raise InputError("This model's H was changed, so it no longer follows its branches.")
-        self._equations = self._equations.varied(parameters, values)
+        self._equations = self._equations.with_parameters(parameters, values)
         self.H = self._equations.matrix()
         self._own_H = self.H, None
         self._forget("_scaled_H")
         if self.zero_injection:
-            idle = self._no_injection[0].varied(parameters, values)
+            idle = self._no_injection[0].with_parameters(parameters, values)
             self._no_injection = idle, idle.matrix()
 
-    def sensitivity(
+    def parameter_jacobian(
         self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
     ) -> Sparse:
         V = self.phasors(x)
         if z is None:
-            return self._no_injection[0].sensitivity(parameters, values, V)
-        return self._equations.sensitivity(parameters, values, V, z, self._inverse_sigma)
+            return self._no_injection[0].parameter_jacobian(parameters, values, V)
+        return self._equations.parameter_jacobian(parameters, values, V, z, self._inverse_sigma)
 
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """A subclass with other equations starts from the answer to these."""
@@ -142,7 +142,7 @@ class PMUModel(GridModel, MatrixModel):
         squares = both[:n] + both[n:]
         return None if plausible(squares, 2) else self._implausible_voltages(np.sqrt(squares))
 
-    def rotated(self, x: Floats, angle: float) -> Floats:
+    def rotated_state(self, x: Floats, angle: float) -> Floats:
         return self.state(self.phasors(x) * np.exp(1j * angle))
 
     def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:

@@ -122,7 +122,7 @@ def _laplacian(
 def _turns(model: GridModel, z: Floats, V: Complexes) -> Floats:
     """How far each island's phasor readings lead those at these voltages."""
     net, phasors = model.net, model._phasors
-    expected = model.fitted(model.state(V))
+    expected = model.checked_measure(model.state(V))
     lead = np.nan_to_num(phasors.signals(z) * phasors.signals(expected).conj())
     # A rough state gives rougher currents, so they count only where there is no voltage.
     votes = np.exp(1j * np.angle(lead)) * (lead != 0) * np.where(phasors.is_voltage, 1, 1e-6)
