@@ -1,6 +1,7 @@
 """What a user's own model, extra unknowns and changing dynamics cost beside the built-in ones."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,19 +18,20 @@ def _frames(model: ssopt.Model) -> np.ndarray:
 
 
 def _against(plain: ssopt.Model, other: ssopt.Model, name: str, target: float, off: float):
-    """WLS in a stream and cold, with a new estimator for each frame."""
+    """WLS cold, with a new estimator for each frame; WLS in a stream; and MHE."""
     frames, n = _frames(plain), plain.n_states
-
-    def stream(model: ssopt.Model):
-        estimator = ssopt.WLS(model, solver="direct")
-        return lambda z: estimator.step(z).x[:n]
 
     def cold(model: ssopt.Model):
         return lambda z: ssopt.WLS(model, solver="direct").step(z).x[:n]
 
-    for how, method in (("in a stream", stream), ("cold", cold)):
+    def stream(model: ssopt.Model, kind=ssopt.WLS):
+        estimator = kind(model, solver="direct")
+        return lambda z: estimator.step(z).x[:n]
+
+    horizon = partial(stream, kind=ssopt.MHE)
+    for how, method in (("WLS cold", cold), ("WLS in a stream", stream), ("MHE", horizon)):
         ours, own = side_by_side(method(plain), method(other), inputs=frames, agree=close(off))
-        yield Row(f"{name}, WLS {how}", own / ours, "x the time", ("<=", target), ms(own, ours))
+        yield Row(f"{name}, {how}", own / ours, "x the time", ("<=", target), ms(own, ours))
 
 
 def _own_model() -> Iterator[Row]:
@@ -39,39 +41,36 @@ def _own_model() -> Iterator[Row]:
 
 
 def _extra_unknowns() -> Iterator[Row]:
+    """The lines are every tenth of the 200 with the widest angle across them."""
     ac = scada_model(network(CASE))
-    flows = np.flatnonzero(ac.meters.of_type("p") & (ac.meters.to_bus >= 0))
-    busiest = ac.meters[flows[np.argsort(-np.abs(_frames(ac)[0, flows]))[:200:10]]]
-    places = zip(busiest.bus, busiest.to_bus, busiest.circuit, strict=True)
-    lines = [(*place, "x") for place in places]
-    for name, more in (
-        ("20 reactances", {"branches": lines}),
-        ("10 reactances and 10 gains", {"branches": lines[:10], "gains": range(0, 1000, 100)}),
-    ):
-        yield from _against(ac, ssopt.augment(ac, **more), name, 2, 5e-2)
+    flows = ac.meters[ac.meters.of_type("p") & (ac.meters.to_bus >= 0)]
+    V, at = ac.phasors(ssopt.simulate(ac).x[0]), ac.net.positions
+    chosen = flows[np.argsort(-np.abs(np.angle(V[at(flows.bus)] / V[at(flows.to_bus)])))[:200:10]]
+    lines = [(*place, "x") for place in zip(chosen.bus, chosen.to_bus, chosen.circuit, strict=True)]
+    yield from _against(ac, ssopt.augment(ac, gains=range(0, 1000, 50)), "20 gains", 2, 5e-2)
+    yield from _against(ac, ssopt.augment(ac, branches=lines), "20 reactances", 2, 5e-2)
 
 
-def _dynamics(model: ssopt.Model, name: str) -> Iterator[Row]:
-    """A pulls each state a little toward those at the next buses, and u makes up for that."""
+def _dynamics(model: ssopt.Model, name: str, settling: int = 0) -> Iterator[Row]:
+    """A pulls each state back toward the power flow, by about 1% a frame."""
     n, data, rng = model.n_states, ssopt.simulate(model, FRAMES), np.random.default_rng(0)
-    buses = sp.csr_array((np.ones(n), (np.arange(n), model.state_positions)))
-    joined = abs(model.net.admittances()[0]).sign()
-    near = (buses @ joined @ buses.T).multiply(model.state_types[:, None] == model.state_types)
-    shift = sp.csr_array(near - sp.diags_array(near.sum(axis=1)))
-    As = [sp.eye_array(n, format="csr") + c * shift for c in rng.uniform(1e-4, 2e-4, FRAMES)]
+    As = [sp.diags_array(rng.uniform(0.985, 0.995, n)).tocsr() for _ in range(FRAMES)]
     us = [data.x[0] - A @ data.x[0] for A in As]
     fixed = ssopt.MHE(model, dynamics=ssopt.Dynamics(As[0], us[0]), solver="direct")
     changing = ssopt.MHE(model, solver="direct")
+    for k in range(settling):
+        fixed.step(data.z[k % FRAMES])
     still, new = side_by_side(
         lambda k: fixed.step(data.z[k]).x, lambda k: changing.step(data.z[k], A=As[k], u=us[k]).x,
-        inputs=range(FRAMES), agree=close(1e-4), warm=FRAMES // 2,
+        inputs=range(FRAMES), agree=close(5e-2 if settling else 2e-3), warm=FRAMES // 4,
     )  # fmt: skip
-    label = f"A new A and u in every frame, MHE on the {name} model"
+    label = f"A new A and u in every frame, MHE, {name}"
     yield Row(label, new / still, "x the time", ("<=", 1.5), ms(new, still))
 
 
 def run() -> Iterator[Row]:
     yield from _own_model()
     yield from _extra_unknowns()
-    yield from _dynamics(scada_model(network(CASE)), "AC")
-    yield from _dynamics(pmu_model(CASE), "PMU")
+    yield from _dynamics(scada_model(network(CASE)), "AC model")
+    yield from _dynamics(pmu_model(CASE), "PMU model")
+    yield from _dynamics(pmu_model(CASE), "PMU model, once the fixed A's factor has settled", 1000)

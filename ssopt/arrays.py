@@ -18,6 +18,8 @@ Sparse: TypeAlias = sp.csr_array
 def as_floats(value: Any, name: str) -> Floats:
     """A new array of real numbers."""
     try:
+        if type(value) is np.ndarray and value.dtype == float:  # as each frame's readings are
+            return value.copy("K")
         if np.iscomplexobj(value):
             raise InputError(f"{name} must be real: give real and imaginary parts separately.")
         if np.ma.isMaskedArray(value):
@@ -110,7 +112,7 @@ def same_pattern(a: Sparse, b: Sparse) -> bool:
 
 
 def same_values(a: NDArray[Any], b: NDArray[Any]) -> bool:
-    return a is b or (a.shape == b.shape and bool((a == b).all()))
+    return a is b or (a.shape == b.shape and not np.count_nonzero(a != b))
 
 
 def entry_rows(matrix: Sparse) -> Ints:
@@ -125,7 +127,7 @@ def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
 
 def wrap(angle: Any) -> Any:
     """Angles in radians, brought into [-pi, pi]."""
-    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
 def largest(values: Floats) -> float:

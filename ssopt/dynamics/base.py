@@ -44,5 +44,8 @@ class Dynamics:
         """
 
 
+_DEFAULTS = vars(Dynamics)
+
+
 def defines(dynamics: Dynamics, method: str) -> bool:
-    return method in vars(dynamics) or getattr(type(dynamics), method) is not vars(Dynamics)[method]
+    return getattr(getattr(dynamics, method), "__func__", None) is not _DEFAULTS[method]

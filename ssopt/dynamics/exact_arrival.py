@@ -51,7 +51,7 @@ class ExactArrival(Arrival):
 
     def absorb(self, frame: Departure) -> Self:
         link, n, basis = frame.out.link, len(frame.x), self.basis
-        diffuse = link.noise.vague is not None or self.vague is not None
+        diffuse = link.noise.vague is not None or bool(self.vague_from and self.vague is not None)
         rest = self.weights, frame.out.predict(frame.x), link.noise.vague_from if diffuse else None
         if self.steady is not None and _alike(self.steady, frame):
             return type(self)(

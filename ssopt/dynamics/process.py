@@ -205,7 +205,7 @@ class _Prediction(Model):
         # At the first state, once that has moved on, and at a gap of another length.
         if self._calls in (0, 10) or (gap not in self._gaps and len(self._gaps) < 3):
             self._gaps.add(gap)
-            self.verify_jacobian(x)
+            self.verify_jacobian(x, again=True)
         self._calls += 1
         rows = self.whitened_rows(np.zeros(self.n_meters), x)
         return _squared(rows.A, len(x)), np.pad(-rows.b, (0, len(x) - len(rows.b)))

@@ -65,23 +65,23 @@ class _Pattern(NamedTuple):
         """The pattern renewed; the common phase, its variance, and what motion adds a frame."""
         off = angles - self.angles
         known = ~np.isnan(off)
-        if not known.any():
+        if not len(seen := off[known]):
             return self._replace(angles=angles), math.nan, math.nan, math.nan
-        seen = off[known]
         centre = math.atan2(np.sin(seen).sum(), np.cos(seen).sum())
         centre += _median(wrap(seen - centre))
         off = wrap(off - centre)
         renewal = max(_RENEWAL, 1 / (self.frames + 2))
         squares = off * off * weights * (1 - renewal if renewal > _RENEWAL else 1 - renewal / 2)
         kept = squares <= 12 * max(1.0, 2.2 * _median(squares[known]))
-        count, total = np.count_nonzero(kept), weights[kept].sum()
-        shift = weights[kept] @ off[kept] / total
+        count, total = len(counted := weights[kept]), counted.sum()
+        shift = counted @ off[kept] / total
 
         # A phasor that stays away has really moved, and one that is new has no place yet.
-        strays = np.where(kept, 0, self.strays + (weights > 0))
-        renewed = np.where(kept, self.angles + renewal * (off - shift), self.angles)
-        moved = ~kept & (weights > 0) & (~known | (strays > 1))
-        renewed = np.where(moved, angles - centre - shift, renewed)
+        strays, renewed = np.zeros(len(kept), int), self.angles + renewal * (off - shift)
+        if count < len(kept):
+            strays = np.where(kept, 0, self.strays + (weights > 0))
+            moved = (weights > 0) & (~known | (strays > 1))
+            renewed = np.where(kept, renewed, np.where(moved, angles - centre - shift, self.angles))
         spread = _MEMORY * self.squares + squares[kept].sum() - shift**2 * total * (1 - renewal)
         degrees = _MEMORY * self.degrees + count - 1
         excess = spread / degrees - 1 - 3 * math.sqrt(2 / degrees) if degrees else 0.0
@@ -116,7 +116,7 @@ class Rotation(NamedTuple):
 
     def observe(self, angles: Floats, weights: Floats, time: float) -> Self:
         """Take in one frame's phasor angles, whose inverse variances are `weights`."""
-        if not weights.any():
+        if not np.count_nonzero(weights):
             return self
         if self.pattern is None:
             pattern = _Pattern(angles, np.zeros(len(angles), int))

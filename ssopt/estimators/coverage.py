@@ -33,7 +33,9 @@ class Coverage(NamedTuple):
         self, model: Model, z: Floats, expected: Mask, near: Callable[[], Floats]
     ) -> "Coverage":
         """The `expected` states are those that no frame could determine, `near` a generic state."""
-        silence = (self.silence + 1) * np.isnan(z)
+        if not (np.count_nonzero(missing := np.isnan(z)) or np.count_nonzero(self.silence)):
+            return self
+        silence = (self.silence + 1) * missing
         if ((heard := silence < SILENT) == self.heard).all():
             return Coverage(silence, self.heard, self.unseen)
         free = free_columns(determining_rows(model, heard, near())[0]) & ~expected

@@ -268,7 +268,7 @@ class MHE(Estimator):
         if self._unobservable == "allow" or self.solver.allows_rank_deficiency:
             return None, coverage
         free = self._free_states(memory)
-        if (lost := free.any()) and self._unobservable == "raise":
+        if (lost := np.count_nonzero(free)) and self._unobservable == "raise":
             error = unobservable_error(self.model, free)
             if not (self.model.net or tracking.mixed or self._process.mixes(tracking.dynamics)):
                 error.args = (f"{error} If each frame has its own A, give one at the first too.",)

@@ -68,7 +68,7 @@ def _worded(error: Exception, window: Window) -> Exception:
     if not isinstance(error, Stalled):
         return error
     x, last = window.state(error.x), error.history[-1]["step"] if error.history else np.nan
-    window.model.verify_jacobian(x)
+    window.model.verify_jacobian(x, again=True)
     return SolverError(
         f"Gauss-Newton failed after {len(error.history)} iterations, with a last step of "
         f"{last:.2g}. {error} {misfit.describe(window.model, window.frames[-1].z, x)}"

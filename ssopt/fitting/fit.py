@@ -51,10 +51,8 @@ class Fit:
     opening: Floats | None = None
     mirror: Mirror | None = None
 
-    @property
-    def x(self) -> Floats:
-        """The newest frame's state."""
-        return self.window.state(self.solution.x)
+    def __post_init__(self) -> None:
+        self.x: Floats = self.window.state(self.solution.x)  # the newest frame's
 
     @cached_property
     def residual(self) -> Floats:

@@ -161,7 +161,9 @@ class Window:
 
     def placed(self, name: str, blocks: Sequence[Sparse], slots: Sequence[int]) -> Sparse:
         """Blocks of rows, each on its own state and those after it, as rows on all the unknowns."""
-        layout, columns = self.layout, [self.n * slot for slot in slots]
+        if (layout := self.layout).states == len(blocks) == 1:
+            return blocks[0]
+        columns = [self.n * slot for slot in slots]
         fold = layout.fold if layout.shared else None
         return self.assembler.stack((name, layout), blocks, columns, layout.size, fold=fold)
 

@@ -169,9 +169,9 @@ class WithGridParameters(Augmented):
         p[unknown] = q[unknown] = np.nan
         return p, q
 
-    def verify_jacobian(self, x: Floats) -> None:
+    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
         state, values = self._split(x)
-        self._at(values).verify_jacobian(state)
+        self._base.verify_jacobian(state, again)
 
 
 def varied_branches(model: Model) -> list[int]:
@@ -331,7 +331,7 @@ class WithEffects(Augmented):
         joint, rest = self._joined("rows", A, x, self._inverse_sigma)
         return Rows(joint, b - rest * present, present)
 
-    def verify_jacobian(self, x: Floats) -> None:
-        super().verify_jacobian(x)
+    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
+        super().verify_jacobian(x, again)
         for k, effect in self._effects.items():
-            effect.verify_jacobian(self._own(x, k))
+            effect.verify_jacobian(self._own(x, k), again)

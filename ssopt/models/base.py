@@ -160,8 +160,8 @@ class Derived(Forwarding, Model):
             [p.with_parameters(parameters, values) if p.net else p for p in self._parts]
         )
 
-    def verify_jacobian(self, x: Floats) -> None:
-        self._base.verify_jacobian(self._inner(x))
+    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
+        self._base.verify_jacobian(self._inner(x), again)
 
 
 class Subset(Derived):

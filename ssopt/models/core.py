@@ -50,6 +50,7 @@ class Core(Hooks):
     _seen: Mapping[str, tuple[Any, Any]] = MappingProxyType({})
     _watched: tuple[str, ...] = ("sigma",)
     _entry_scale: tuple[Ints, Floats] | None = None
+    _passed = 0, False
     _last_rows: Sparse | None = None
 
     def __init__(self, sigma: Any = None, n_states: int | None = None) -> None:
@@ -136,7 +137,7 @@ class Core(Hooks):
 
     @property
     def n_meters(self) -> int:
-        if not np.ndim(self.sigma):
+        if getattr(self.sigma, "ndim", 0) != 1 and not np.ndim(self.sigma):
             with np.errstate(all="ignore"):
                 count = np.size(self.measure(np.array(self.flat_state(), float)))
             self.sigma = as_vector(self.sigma, count, "sigma")
@@ -177,9 +178,12 @@ class Core(Hooks):
             vars(self)["_last_rows"] = rows.A
         return rows
 
-    def verify_jacobian(self, x: Floats) -> None:
-        """Raise if differences near x contradict `jacobian`, or the claim to be `linear`."""
-        if not self.check_jacobian:
+    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
+        """Raise if differences near x contradict `jacobian`, or the claim to be `linear`.
+
+        A model that has passed twice is trusted, unless asked `again`.
+        """
+        if not self.check_jacobian or (self._passed == (2, self.linear) and not again):
             return
         name, scale = self.function_name or type(self).__name__, self._scale(x)
         with np.errstate(all="ignore"):
@@ -205,6 +209,8 @@ class Core(Hooks):
                         f"{name} is said to be linear, but {self.meter_label(i)} is not. "
                         "Set linear = False."
                     )
+
+        self._passed = min(self._passed[0] + 1, 2), self.linear
 
     def meter_numbers(self, selection: Any, name: str) -> Ints:
         """The indices of meters that are given by index, mask, slice or label."""

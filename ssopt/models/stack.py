@@ -86,9 +86,9 @@ class Stack(Derived):
         label = self._parts[k].meter_label(own)
         return f"row {meter}" if label == f"row {own}" else label
 
-    def verify_jacobian(self, x: Floats) -> None:
+    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
         for part in self._parts:
-            part.verify_jacobian(x[: part.n_states])
+            part.verify_jacobian(x[: part.n_states], again)
 
 
 def _selection(model: Model) -> Ints | None:
