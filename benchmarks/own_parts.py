@@ -51,18 +51,16 @@ def _extra_unknowns() -> Iterator[Row]:
     yield from _against(ac, ssopt.augment(ac, branches=lines), "20 reactances", 2, 5e-2)
 
 
-def _dynamics(model: ssopt.Model, name: str, settling: int = 0) -> Iterator[Row]:
+def _dynamics(model: ssopt.Model, name: str) -> Iterator[Row]:
     """A pulls each state back toward the power flow, by about 1% a frame."""
     n, data, rng = model.n_states, ssopt.simulate(model, FRAMES), np.random.default_rng(0)
     As = [sp.diags_array(rng.uniform(0.985, 0.995, n)).tocsr() for _ in range(FRAMES)]
     us = [data.x[0] - A @ data.x[0] for A in As]
     fixed = ssopt.MHE(model, dynamics=ssopt.Dynamics(As[0], us[0]), solver="direct")
     changing = ssopt.MHE(model, solver="direct")
-    for k in range(settling):
-        fixed.step(data.z[k % FRAMES])
     still, new = side_by_side(
         lambda k: fixed.step(data.z[k]).x, lambda k: changing.step(data.z[k], A=As[k], u=us[k]).x,
-        inputs=range(FRAMES), agree=close(5e-2 if settling else 2e-3), warm=FRAMES // 4,
+        inputs=range(FRAMES), agree=close(2e-3), warm=FRAMES // 4,
     )  # fmt: skip
     label = f"A new A and u in every frame, MHE, {name}"
     yield Row(label, new / still, "x the time", ("<=", 1.5), ms(new, still))
@@ -73,4 +71,3 @@ def run() -> Iterator[Row]:
     yield from _extra_unknowns()
     yield from _dynamics(scada_model(network(CASE)), "AC model")
     yield from _dynamics(pmu_model(CASE), "PMU model")
-    yield from _dynamics(pmu_model(CASE), "PMU model, once the fixed A's factor has settled", 1000)

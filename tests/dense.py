@@ -168,15 +168,15 @@ class Estimator:
             if k:
                 a = np.diag(jacobian(frame.move, self.past[k - 1].answer.x)) ** 2
                 size = (H**2).sum(axis=1)
-                growth = np.divide(H**2 @ a, size, out=np.ones(len(H)), where=size > 0)
+                growth = np.maximum(H**2 @ a / np.where(size > 0, size, 1), 1)
                 faded = worth / (growth + worth * frame.Q / self.spread)
                 # What fades is kept for the constant states, with the others left free.
-                B = np.maximum(worth - faded, 0)[:, None] ** 0.5 * H
+                B = (worth - faded)[:, None] ** 0.5 * H
                 N = null_space(C[:, moving], 1e-8)
                 along = -np.linalg.pinv(C[:, moving], 1e-8) @ C[:, ~moving]
                 lost, free = B[:, ~moving] + B[:, moving] @ along, B[:, moving] @ N
                 kept = np.r_[kept, (lost - free @ np.linalg.pinv(free) @ lost) @ np.eye(n)[~moving]]
-                worth, first = faded, first / (a + first * frame.Q * moving)
+                worth, first = faded, first / (np.maximum(a, 1) + first * frame.Q * moving)
             A, weights = A * (ratio := frame.sigma / self.sigma)[:, None], weights / ratio**2
             worth, H, mean = worth + weights, np.where(present[:, None], A, H), x
             W = np.r_[worth[:, None] ** 0.5 * H, np.diag(first**0.5), kept]

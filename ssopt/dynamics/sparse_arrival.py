@@ -18,7 +18,7 @@ from ssopt.arrays import (
 )
 from ssopt.dynamics.arrival import Arrival, Departure
 from ssopt.dynamics.transition import Transition
-from ssopt.linalg.augmented import row_norms
+from ssopt.linalg.augmented import reciprocal, row_norms
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.patterns import Stacker
 from ssopt.linalg.rank import independent_rows
@@ -26,7 +26,6 @@ from ssopt.linalg.selected_inverse import factored
 
 _SETTLED = 1e-9  # frames
 _FADING = 0.01  # a frame, where one frame's readings alone give no measure of it
-_MOST_WORTH = 1e12  # frames, which only a decay without noise would pass
 _MOST_CONSTANTS = 250  # their block is dense
 
 
@@ -68,7 +67,7 @@ class SparseArrival(Arrival):
             before = self.weights[: m + n]
             worth = _faded(before, self.H, prior, into, spread)
             if len(kept) and self.kept is not None and np.array_equal(constant, self.constant):  # type: ignore[arg-type]
-                lost = _on_constants(self.H, np.maximum(before - worth, 0)[:m], frame.C, constant)
+                lost = _on_constants(self.H, (before - worth)[:m], frame.C, constant)
                 kept = np.asarray(np.linalg.qr(np.vstack([self.kept, lost]), mode="r"))
             worth[:m] += frame.weights
         blocks, worth = [H, prior], np.r_[worth, np.ones(len(kept))] if len(kept) else worth
@@ -103,13 +102,13 @@ def _faded(worth: Floats, H: Sparse, prior: Sparse, into: Transition, spread: fl
     fading = variance / spread if measured else _FADING * (not link.constant.all())
     moving = with_values(prior, prior.data**2) @ (1.0 - link.constant)
     rate = np.r_[np.full(len(worth) - len(moving), fading), variance * moving]
+    # A state that A makes grow is known less well. What a decay tells of one is left out: shared
+    # among the rows, it would count several times.
     growth: Floats | float = 1.0
-    if link.A is not None:  # of a row's variance, by A's diagonal alone
-        squares = [with_values(rows, rows.data**2) for rows in (H, prior)]
-        own, plain = (np.concatenate([rows @ v for rows in squares])
-                      for v in (link.A.diagonal() ** 2, np.ones(H.shape[1])))  # fmt: skip
-        growth = np.maximum(np.divide(own, plain, out=np.ones(len(own)), where=plain > 0), 1e-6)
-    return np.minimum(worth / (growth + worth * rate * into.scale), np.maximum(worth, _MOST_WORTH))
+    if link.A is not None and (gains := link.A.diagonal() ** 2).max() > 1:
+        squares = sp.vstack([H, prior], "csr").power(2)
+        growth = np.maximum(squares @ gains * reciprocal(squares @ np.ones(len(gains))), 1)
+    return worth / (growth + worth * rate * into.scale)
 
 
 def _fit(H: Sparse, weights: Floats, C: Sparse | None, constant: Mask) -> tuple[Factor, Sparse]:

@@ -169,10 +169,6 @@ class WithGridParameters(Augmented):
         p[unknown] = q[unknown] = np.nan
         return p, q
 
-    def verify_jacobian(self, x: Floats, again: bool = False) -> None:
-        state, values = self._split(x)
-        self._base.verify_jacobian(state, again)
-
 
 def varied_branches(model: Model) -> list[int]:
     own = model._grid.branches.tolist() if isinstance(model, WithGridParameters) else []

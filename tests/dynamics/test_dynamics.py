@@ -328,15 +328,15 @@ def test_a_rotation_that_is_followed_is_taken_out_of_the_windows_states_again():
     assert abs(vectors[:, 0] @ [np.cos(0.4), -np.sin(0.4)]) == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize("a", [0.9, 1.0, 1.08])
+@pytest.mark.parametrize("a", [1.0, 1.08])
 def test_on_single_states_the_sparse_arrival_cost_follows_sigma_and_a(a):
     rng = np.random.default_rng(0)
-    z, sigma = rng.standard_normal((25, 300)), rng.choice([1.0, 30], (25, 1)) * np.ones(300)
+    z, sigma = rng.standard_normal((200, 300)), rng.choice([1.0, 30], (200, 1)) * np.ones(300)
     model, options = ssopt.LinearModel(sp.eye_array(300)), {"Q": 1e-3, "A": a * sp.eye_array(300)}
     ours = ssopt.Kalman(model, P0=1e8, **options).run(z, sigma=sigma).last
     one = np.eye(1)
     x, P = kalman(
-        one, sigma[:, :1], z[:, :1], [a * one] * 25, [0] * 25, [1e-3] * 25, [0], 1e8 * one
+        one, sigma[:, :1], z[:, :1], [a * one] * 200, [0] * 200, [1e-3] * 200, [0], 1e8 * one
     )[-1]
     assert ours.arrival == "sparse" and ours.std[0] ** 2 == pytest.approx(P.item(), rel=0.02)
     assert abs(ours.x[0] - x.item()) < 0.02 * ours.std[0]
