@@ -53,6 +53,8 @@ def polar_residual(z, fitted, sigma):
 
 
 def jacobian(function, x):
+    if not len(function(x)):
+        return np.zeros((0, len(x)))
     return np.array([function(x + h) - function(x - h) for h in 1e-5 * np.eye(len(x))]).T / 2e-5
 
 
@@ -149,7 +151,8 @@ class Estimator:
         r, A = frame.residual(z, x), -jacobian(lambda v: frame.residual(z, v), x)
         present, W = ~np.isnan(r), np.eye(len(r))
         both = np.ix_(present, present)
-        W[both] = np.linalg.inv(sqrtm(self.correlation[both]))
+        if np.count_nonzero(self.correlation) > len(r):
+            W[both] = np.linalg.inv(sqrtm(self.correlation[both]))
         return W @ np.nan_to_num(A), W @ np.nan_to_num(r), present, W
 
     def prior(self, count):
