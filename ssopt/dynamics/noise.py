@@ -7,8 +7,20 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, as_sparse, compact, require, sums
+from ssopt.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    as_floats,
+    as_sparse,
+    compact,
+    require,
+    sums,
+    with_values,
+)
 from ssopt.errors import InputError
+from ssopt.linalg.augmented import row_norms
 from ssopt.linalg.patterns import unit_rows
 
 DENSE_AT_MOST = 3000  # states
@@ -66,11 +78,14 @@ class Noise:
 def vague_directions(W: Sparse, variance: float) -> Sparse | None:
     """Orthonormal sums of a whitener's rows that have at least this variance, if any do."""
     least = 1.001 / variance**0.5
-    if (np.diff(W.indptr) == 1).all():  # diagonal
-        mixes = unit_rows(np.flatnonzero(np.abs(W.data) <= least), W.shape[0])
-    else:
-        U, sizes, _ = scipy.linalg.svd(W.toarray())
-        mixes = sp.csr_array(U.T[sizes <= least])
+    # Only the rows that share a state are dense.
+    shared = with_values(W, np.ones(W.nnz)) @ np.bincount(W.indices, minlength=W.shape[1]) > 1
+    mixes = unit_rows(np.flatnonzero(~shared & (row_norms(W) <= least)), W.shape[0])
+    if shared.any():
+        block = W[shared]
+        U, sizes, _ = scipy.linalg.svd(block[:, np.unique(block.indices)].toarray())
+        found = sp.csr_array(U.T[sizes <= least]) @ unit_rows(np.flatnonzero(shared), W.shape[0])
+        mixes = sp.vstack([mixes, found], "csr")
     return mixes if mixes.shape[0] else None
 
 

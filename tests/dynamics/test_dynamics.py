@@ -384,3 +384,11 @@ def test_nothing_of_a_users_dynamics_is_ignored():
     given.u = 2
     with pytest.raises(InputError, match="works on a copy"):
         mhe.step(z)
+
+
+def test_a_small_block_in_a_large_q_stays_small():
+    n = 50_000
+    Q = sp.block_diag([[[300.0, 299], [299, 300]], sp.eye_array(n - 2)], "csr")
+    mhe = ssopt.MHE(ssopt.LinearModel(sp.eye_array(n)), Q=Q, P0=1e6, solver="direct")
+    # The first frame tests nothing, and nor does the block's vague direction.
+    assert mhe.run(np.zeros((2, n))).last.chi_square().degrees_of_freedom == n - 1
