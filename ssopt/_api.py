@@ -4,7 +4,9 @@ import ssopt.losses as losses
 import ssopt.plots as plots
 from ssopt.diagnostics.observability import Observability, observability
 from ssopt.diagnostics.placement import place_pmus
-from ssopt.dynamics.base import Dynamics
+from ssopt.dynamics.auto.learner import AutoQ
+from ssopt.dynamics.base import Dynamics, Forecast
+from ssopt.dynamics.noise import Precision
 from ssopt.errors import InputError, SolverError, SsoptError, SsoptWarning, UnobservableError
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
@@ -44,6 +46,7 @@ __all__ = [
     "SHGM",
     "WLS",
     "ACModel",
+    "AutoQ",
     "Comparison",
     "Constraints",
     "DCModel",
@@ -51,6 +54,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Experiment",
+    "Forecast",
     "InputError",
     "Kalman",
     "LinearModel",
@@ -62,6 +66,7 @@ __all__ = [
     "NonlinearModel",
     "Observability",
     "PMUModel",
+    "Precision",
     "Program",
     "Result",
     "Rows",

@@ -25,6 +25,7 @@ _LISTED = 20
 _ROUTINE = {
     "optimal": "",
     "restarted": "The past no longer fitted, and was dropped, in {}.",
+    "lagging": "The estimate lagged the readings in {}. Try --q auto.",
     "predicted": "Some buses had no recent readings in {}.",
     "iteration limit": "The iterations ran out in {}.",
 }
@@ -56,11 +57,11 @@ def estimate(
         ),
     ] = None,
     q: Annotated[
-        float | None,
+        str | None,
         typer.Option(
             "--q",
-            metavar="VARIANCE",
-            help="How far the state moves in a frame, for mhe, rmhe and kalman.",
+            metavar="auto|VARIANCE",
+            help="How far the state moves in a frame, for mhe, rmhe and kalman. auto learns it.",
             show_default="1e-6",
         ),
     ] = None,
@@ -123,7 +124,7 @@ def estimate(
         "solver_options": given.settings(solver_option, "--solver-option"),
         "window": None if window is None else as_count(window, "--window"),
         "thresholds": given.numbers(thresholds, "--thresholds", float) or None,
-        "Q": q,
+        "Q": _variance(q),
         "bad_data": True if bad_data and estimator.lower() == "wls" else None,
         "start": start,
         "unobservable": "nan" if partial else None,
@@ -156,6 +157,15 @@ def estimate(
     _list(found, bad_data)
     if not result.frames["status"].isin(list(_ROUTINE)).all():
         raise typer.Exit(3)
+
+
+def _variance(text: str | None) -> float | str | None:
+    if text is None or text.strip().lower() == "auto":
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--q must be auto or a number, not {text!r}.") from None
 
 
 def _in_degrees(result: "Result") -> "pd.DataFrame":
@@ -191,6 +201,11 @@ def _summarise(
             say(f"The status is {status!r} in {some} ({rows.index.name} {listing(rows.index, 5)}).")
         elif status != "optimal":
             say(_ROUTINE[status].format(some))
+    if len(learnt := result.learnt.dropna()) and "memory" in learnt:
+        say(
+            f"The past was worth {learnt['memory'].median():.2g} frames at the median, and was "
+            f"dropped at some buses in {count(int((learnt['opened'] > 0).sum()), 'frame')}."
+        )
     solved = np.delete(result.x, list(result.failures), axis=0)
     if lost := int(np.isnan(solved).any(axis=1).sum()):
         say(f"Unobservable buses are left empty in {count(lost, 'frame')}.")

@@ -1,8 +1,25 @@
 """The public base of a moving horizon's process model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from ssopt.arrays import Floats
+from ssopt.dynamics.noise import Precision
+from ssopt.models.base import Model
+
+
+class Forecast(NamedTuple):
+    """What dynamics expect of the step into a frame, once they have seen its readings.
+
+    u        is added to the prediction
+    Q        the variance over the whole step
+    prior    of the predicted state; with it, the sparse arrival cost needs no state of its own
+    doubted  a mask of readings that a rejecting loss leaves out of its start
+    """
+
+    u: Any = None
+    Q: Any = None
+    prior: Precision | None = None
+    doubted: Any = None
 
 
 class Dynamics:
@@ -14,7 +31,9 @@ class Dynamics:
     predict(x, gap)   the next state, `gap` intervals on, in place of A and u; it may be nonlinear
     jacobian(x, gap)  its derivative, dense or sparse; by differences if there is none
     variance(gap)     that of w over the whole gap, in place of `gap` times Q
+    forecast(...)     a `Forecast` of the step into a frame, from that frame's own readings
     learn(estimate)   called after each frame, to change A, u, Q or anything else
+    report()          numbers by name, which become the frame's `learnt`
 
     Set `linear = True` if `predict` is affine in x, which spares Gauss-Newton.
     """
@@ -35,6 +54,17 @@ class Dynamics:
 
     def variance(self, gap: float) -> Any:
         raise NotImplementedError
+
+    def forecast(self, model: Model, z: Floats, x: Floats, gap: float, rate: float) -> Forecast:
+        """For readings z. The last estimate leads to x, `gap` intervals on, by A and u.
+
+        Phasors are found to turn by `rate` radians an interval, which is left to this forecast's
+        u. It is called on the copy that then gets `learn`, and not for a first frame.
+        """
+        raise NotImplementedError
+
+    def report(self) -> dict[str, float]:
+        return {}
 
     def learn(self, estimate: Any) -> None:
         """Take in the newest `Estimate`.

@@ -62,7 +62,7 @@ class ExactArrival(Arrival):
         # One QR adds the readings and eliminates the old state, without squaring anything. Rows
         # of next to nothing go first, to be spent on an old state of which nothing is known.
         top = n * (link.noise.any_exact or diffuse)
-        stack, rows = np.zeros((top + 2 * n + m, 2 * n), order="F"), entry_rows(H)
+        stack, rows = np.zeros((top + n + m + len(link.dense), 2 * n), order="F"), entry_rows(H)
         stack[top + (i if full else entry_rows(self.A)), self.A.indices] = self.A.data
         stack[top + n + rows, H.indices] = np.sqrt(frame.weights)[rows] * H.data
         stack[top + n + m :] = link.dense * np.sqrt(link.noise.weights / frame.out.scale)[:, None]
@@ -101,7 +101,7 @@ def _alike(a: Departure, b: Departure) -> bool:
 
 def _basis(C: Sparse | None, link: Link, known: Sparse | None) -> _Basis:
     """From the frame's equalities, the link's rows without noise, and what was known exactly."""
-    n = link.matrix.shape[0]
+    n = len(link.noise.fixed)
     rows = np.zeros((0, n)) if C is None else C[independent_rows(C)].toarray()
     if not link.noise.any_exact and known is None:
         return _Basis((), scipy.linalg.qr(rows.T)[0][:, len(rows) :])

@@ -1,7 +1,7 @@
 """Variances as users give them, and the rows that whiten them."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,14 @@ from ssopt.linalg.patterns import unit_rows
 
 DENSE_AT_MOST = 3000  # states
 _SINGULAR = 1e-12  # an eigenvalue of the correlation matrix
+
+
+class Precision(NamedTuple):
+    """A variance, given by its inverse: rows' diag(weights) rows. That can be sparse where the
+    variance itself is dense."""
+
+    rows: Any
+    weights: Any
 
 
 class Noise:
@@ -73,6 +81,16 @@ class Noise:
         mixes = vague_directions(self.W[~self.exact], self.vague_from)
         rows = unit_rows(np.flatnonzero(~self.exact), len(self.exact))
         return None if mixes is None else mixes @ rows
+
+
+class RowNoise(Noise):
+    """An error whose precision is given by rows `W`. Their last keep so many states `fixed`."""
+
+    def __init__(self, W: Sparse, weights: Floats, fixed: int, vague_from: float) -> None:
+        self.W, self.weights = W, np.concatenate([weights, np.zeros(fixed)])
+        self.exact, self.fixed = (np.arange(size) >= size - fixed for size in W.shape)
+        self.vague_from, self.is_diagonal, self.vague = vague_from, False, None
+        self.any_exact, self.memoryless = fixed > 0, False
 
 
 def vague_directions(W: Sparse, variance: float) -> Sparse | None:

@@ -15,12 +15,13 @@ from ssopt.arrays import (
     as_vector,
     compact,
     kept_sparse,
+    require,
     same_pattern,
     same_values,
 )
 from ssopt.changes import Probe
-from ssopt.dynamics.base import Dynamics, defines
-from ssopt.dynamics.noise import Noise
+from ssopt.dynamics.base import Dynamics, Forecast, defines
+from ssopt.dynamics.noise import Noise, Precision, RowNoise
 from ssopt.dynamics.transition import Link, Transition, identity_rows
 from ssopt.errors import InputError, either
 from ssopt.linalg.patterns import Pattern, Stacker, shifted, unit_rows
@@ -39,6 +40,7 @@ class Given(NamedTuple):
     u: Floats | None = None
     noise: Noise | None = None
     since: float = np.nan
+    prior: Noise | None = None
 
 
 NOTHING = Given()
@@ -127,24 +129,50 @@ class Process:
         u = None if dynamics.u is None else self._vector(dynamics.u, "The dynamics' u")
         if given.A is None and gap != 1:
             A, u = (None, None if u is None else gap * u) if A is None else _repeated(A, u, gap)
-        return Transition(self._link(A, noise), _sum(u, given.u), scale)
+        return Transition(self._link(A, noise), _sum(u, given.u), scale, None, given.prior)
 
     def _link(self, A: Sparse | None, noise: Noise) -> Link:
         for link in self._links:
             if link.A is A and link.noise is noise:
                 return link
+            if link.A is A and link.noise.W is noise.W:
+                self._links = [link.with_noise(noise), *self._links[1:]]
+                return self._links[0]
         self._links = [Link(A, noise, self._stack), *self._links[:2]]
         return self._links[0]
 
     def _keep(self, name: str, value: Any, read: Callable[[Any, str], Any]) -> Any:
         """Values decide, since a user may fill one array again and again."""
+        if isinstance(value, Precision):
+            return read(value, name)
         own = as_sparse(value, name) if sp.issparse(value) else as_floats(value, name)
         if name not in self._kept or not _same(own, self._kept[name][0]):
             self._kept[name] = own, read(own, name)
         return self._kept[name][1]
 
     def _noise(self, Q: Any, name: str) -> Noise:
-        return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
+        if not isinstance(Q, Precision):
+            return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
+        W = self._keep("A Precision's rows", Q.rows, self._precision_rows)
+        weights = as_vector(Q.weights, np.shape(Q.rows)[0], f"{name}: weights")
+        require(weights >= 0, weights, f"{name}: weights", "zero or more")
+        return RowNoise(W, weights, W.shape[0] - len(weights), self.vague_from)
+
+    def _precision_rows(self, rows: Any, name: str) -> Sparse:
+        W, own = as_sparse(rows, name), self.n - self._extra
+        if W.shape[1] not in (self.n, own):
+            raise InputError(f"{name} must have {own} columns, not {W.shape[1]}.")
+        rest = unit_rows(np.arange(W.shape[1], self.n), self.n)
+        return compact(sp.vstack([shifted(W, 0, self.n), rest], "csr"))
+
+    def foreseen(self, forecast: Forecast, given: Given) -> Given:
+        """What is given for a frame, with what the dynamics expect of it. Its own Q comes first."""
+        u = None if forecast.u is None else self._vector(forecast.u, "The forecast's u")
+        if given.noise is not None or forecast.Q is None:
+            return given._replace(u=_sum(given.u, u))
+        noise = self._keep("The forecast's Q", forecast.Q, self._noise)
+        prior = forecast.prior and self._noise(forecast.prior, "The forecast's prior")
+        return given._replace(u=_sum(given.u, u), noise=noise, prior=prior)
 
     def _vector(self, u: Any, name: str) -> Floats:
         return as_vector(padded(self._model, u, 0.0), self.n, name)

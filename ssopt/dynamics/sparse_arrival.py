@@ -49,6 +49,9 @@ class SparseArrival(Arrival):
     stack: Stacker = field(default_factory=Stacker)
 
     def absorb(self, frame: Departure) -> Self:
+        if (ahead := frame.out.prior) is not None and not ahead.any_exact:
+            mean = frame.out.predict(frame.x)
+            return type(self)(ahead.W, ahead.weights, mean, None, initial=False, stack=self.stack)
         sigma = frame.usual_sigma.copy() if self.sigma is None else self.sigma
         if not same_values(frame.sigma, sigma):  # a better reading is worth more of the usual ones
             rows = frame.rows._replace(A=scale_rows(frame.rows.A, frame.sigma / sigma))
@@ -64,7 +67,7 @@ class SparseArrival(Arrival):
         if self.H is None or into is None:
             worth = np.r_[frame.weights, self.weights]
         else:
-            before = self.weights[: m + n]
+            before = self.weights[: m + prior.shape[0]]
             worth = _faded(before, self.H, prior, into, spread)
             if len(kept) and self.kept is not None and np.array_equal(constant, self.constant):  # type: ignore[arg-type]
                 lost = _on_constants(self.H, (before - worth)[:m], frame.C, constant)

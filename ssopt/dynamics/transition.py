@@ -1,5 +1,6 @@
 """How the state gets from one frame to the next."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -27,13 +28,21 @@ class Link:
     """
 
     def __init__(self, A: Sparse | None, noise: Noise, stack: Stacker) -> None:
-        W, n = noise.W, len(noise.exact)
-        moved = W if A is None else scale_rows(A, W.data) if noise.is_diagonal else compact(W @ A)
-        self.A, self.noise = A, noise
+        self.A, self.noise, self._stack = A, noise, stack
         self._rows: dict[int, LinkRows] = {}
-        self.matrix = stack(
-            "link", [with_values(moved, -moved.data), W], [0, n], 2 * n, beside=True
-        )
+
+    def with_noise(self, noise: Noise) -> "Link":
+        """Noise on the same rows, with other weights, shares all that is worked out from them."""
+        link = copy.copy(self)
+        link.noise = noise
+        return link
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        A, W, n = self.A, self.noise.W, len(self.noise.fixed)
+        moved = W if A is None else scale_rows(A, W.data) if self.noise.is_diagonal else W @ A
+        blocks = [with_values(compact(moved), -moved.data), W]
+        return self._stack("link", blocks, [0, n], 2 * n, beside=True)
 
     @cached_property
     def dense(self) -> Floats:
@@ -55,7 +64,7 @@ class Link:
     @cached_property
     def still(self) -> Mask:
         """The states that A leaves as they are."""
-        return np.ones(len(self.noise.exact), bool) if self.A is None else identity_rows(self.A)
+        return np.ones(len(self.noise.fixed), bool) if self.A is None else identity_rows(self.A)
 
     @cached_property
     def coupling(self) -> float:
@@ -93,6 +102,7 @@ class Transition(NamedTuple):
     u: Floats | None
     scale: float
     again: Again | None = None
+    prior: Noise | None = None
 
     def at(self, x: Floats) -> "Transition":
         return self if self.again is None else self.again(x)
@@ -116,4 +126,4 @@ class Transition(NamedTuple):
     def surprise(self, change: Floats) -> Floats:
         """A difference from the prediction, in sigmas of the process."""
         noise = self.link.noise
-        return noise.weights * (noise.W @ change) / self.scale**0.5
+        return np.sqrt(noise.weights / self.scale) * (noise.W @ change)

@@ -158,10 +158,6 @@ class Estimator(Assignments):
     def _given(self, **dynamics: Any) -> Given:
         return NOTHING
 
-    def _doubts(self, result: Result) -> list[str]:
-        """What only a whole run can show."""
-        return []
-
     # One frame
 
     def _step(self, z: Any, gap: float, sigma: Any, given: Given) -> Estimate:
@@ -316,7 +312,7 @@ class Estimator(Assignments):
             result.seconds[k] = time.perf_counter() - began
             if k not in result.failures:
                 result._add(k, estimate)
-        result._warn(self._doubts(result))
+        result._warn()
         return result
 
     # What is worked out from the model, the loss and the solver

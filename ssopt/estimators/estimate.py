@@ -40,13 +40,14 @@ class Estimate:
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
     status       "optimal", "iteration limit"; "implausible" for a voltage far from 1 p.u.;
-                 "ambiguous" if another state fits as well; in a moving horizon also "restarted"
-                 or "predicted"
+                 "ambiguous" if another state fits as well; in a moving horizon also "lagging",
+                 "restarted" or "predicted"
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name
     solver       the name of the solver that gave the answer
     arrival      a moving horizon's arrival cost, "exact" or "sparse"; otherwise None
+    learnt       what a moving horizon's dynamics report of this frame, by name
     """
 
     solver: str
@@ -55,6 +56,7 @@ class Estimate:
     setup_time: float
     solve_time: float
     _unseen: Mask | None = None
+    _lagging = False
 
     def __init__(self, fit: Fit, z: Floats | None = None, actions: Sequence[Action] = ()) -> None:
         window = fit.window
@@ -66,6 +68,7 @@ class Estimate:
         self.objective, self.status = fit.objective, fit.status
         self.violation, self.optimality = fit.check.violation, fit.check.optimality
         self.variables = fit.solution.variables
+        self.learnt: dict[str, float] = {}
         if self.model.may_change:  # later, h may be another
             _ = self.residual
 
@@ -125,14 +128,14 @@ class Estimate:
         if (degrees := self._degrees_of_freedom()) is None:
             raise InputError(
                 "The chi-square test is for plain least squares: WLS, or MHE with the exact "
-                "arrival cost."
+                "arrival cost and a given Q."
             )
         return chi_square(2 * self.objective, degrees, confidence)
 
     def _degrees_of_freedom(self) -> int | None:
         fit = self._fit
         plain = fit.program.terms[0].loss.form == "quadratic" and fit.program.extension is None
-        if not plain or fit.window.lead:
+        if not plain or fit.window.approximate:
             return None
         corrected = sum(action.action == "corrected" for action in self._actions)
         return uncertainty.degrees_of_freedom(fit) - corrected

@@ -8,6 +8,7 @@ from ssopt.dynamics.rotation import Rotation
 from ssopt.estimators.clock import Clock
 from ssopt.estimators.coverage import Coverage
 from ssopt.estimators.horizon import Horizon
+from ssopt.estimators.lag import Lag
 from ssopt.fitting.window import Frame
 
 
@@ -33,6 +34,7 @@ class Tracking(NamedTuple):
     recent: tuple[Frame, ...] = ()
     missed: tuple[tuple[float, Given], ...] = ()
     mixed: bool = False
+    lag: Lag | None = None
 
 
 class Memory(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssopt.arrays import Floats, Mask
 from ssopt.changes import all_unchanged, snapshot
+from ssopt.dynamics.auto.learner import AutoQ
 from ssopt.dynamics.base import Dynamics, defines
 from ssopt.dynamics.noise import DENSE_AT_MOST
 from ssopt.dynamics.process import NOTHING, Given, Process
@@ -16,6 +17,7 @@ from ssopt.estimators.base import Estimator
 from ssopt.estimators.coverage import Coverage, free_over_time
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.horizon import Horizon
+from ssopt.estimators.lag import Lag
 from ssopt.estimators.memory import Memory, Tracking
 from ssopt.estimators.options import Options, choice
 from ssopt.estimators.result import Result
@@ -35,12 +37,14 @@ _EXACT_BY_DEFAULT = 250  # states
 class MHE(Estimator):
     """One state for each of the last `window` frames, tied by x[k] = A x[k-1] + u + w.
 
-    Q           the variance of w for one frame interval: a scalar, a diagonal or a matrix
+    Q           "auto" to learn it from the stream, or the variance of w for one frame interval:
+                a scalar, a diagonal, a matrix or a `Precision`
     x0, P0      the state at the first frame, before its readings, and its variance
     dynamics    a `Dynamics`, which may be nonlinear or learn as it goes
-    arrival     "exact" (dense), "sparse", or "auto": exact up to 250 states
+    arrival     "exact" (dense), "sparse", or "auto": exact up to 250 states, if Q is given
     covariance  update it with the "final" weights, or the "nominal" ones as the paper prints
     restart     drop the past when the grid has really changed; by default, if the loss rejects
+                and Q is given
 
     Q may be zero for some states. See `Estimator` for the other options.
     """
@@ -64,6 +68,13 @@ class MHE(Estimator):
         **options: Unpack[Options],
     ) -> None:
         check_model(model)
+        if isinstance(Q, str) and Q.strip().lower() == "auto":
+            if dynamics is not None:
+                raise InputError(
+                    'Q="auto" stands for dynamics=ssopt.AutoQ(), so give only one of the two. '
+                    "AutoQ takes an A and a u, and can be subclassed."
+                )
+            Q, dynamics = _Q, AutoQ()
         loss, dynamics = self._default_loss() if loss is None else loss, dynamics or Dynamics()
         if not isinstance(dynamics, Dynamics):
             raise InputError(f"dynamics must be an instance of ssopt.Dynamics, not {dynamics!r}.")
@@ -78,12 +89,15 @@ class MHE(Estimator):
         self._tracker = Tracker(
             model, self._process, P0, self._x0, options.get("unobservable", "raise") != "raise"
         )
+        self._extra_unknowns = bool(model.extra_unknowns)
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
         super().__init__(model, loss, window, **options)
         # The printed algorithm has no restart, and asking for its start means asking for it.
         self._restart = (
-            not (loss.convex or self._paper_variant) if restart is None else bool(restart)
+            not (loss.convex or self._paper_variant or defines(dynamics, "forecast"))
+            if restart is None
+            else bool(restart)
         )
         if self._restart and loss.form == "quadratic":
             raise InputError("restart needs a robust loss: least squares cannot tell an outlier.")
@@ -163,7 +177,9 @@ class MHE(Estimator):
         n = self._process.n
         self._arrival_by_size = choice("arrival", value, "auto", "exact", "sparse") == "auto"
         if self._arrival_by_size:
-            value = "exact" if n <= _EXACT_BY_DEFAULT else "sparse"
+            # A forecast's own prior is sparse at any size, but has no room for extra unknowns.
+            own = isinstance(self._dynamics, AutoQ) and not self._extra_unknowns
+            value = "exact" if n <= _EXACT_BY_DEFAULT and not own else "sparse"
         if value == "exact" and n > DENSE_AT_MOST:
             raise InputError(
                 f"The exact arrival cost is dense, and {n} states are too many for it "
@@ -192,22 +208,33 @@ class MHE(Estimator):
         return None if noise.variance == np.inf else noise.variance * scale
 
     def _window(self, memory: Memory, frame: Frame, given: Given) -> Window:
-        return self._advanced(memory, frame, given)[1]
+        return self._advanced(memory, frame, given, self._working_copy(memory))[1]
+
+    def _working_copy(self, memory: Memory) -> Dynamics:
+        """The dynamics, to be changed by one frame."""
+        dynamics = memory.tracked.dynamics
+        if not (defines(dynamics, "learn") or defines(dynamics, "forecast")):
+            return dynamics
+        return copy.deepcopy(dynamics, {id(part): part for part in (self.model, self.model.net)})
 
     def _advanced(
-        self, memory: Memory, frame: Frame, given: Given
+        self, memory: Memory, frame: Frame, given: Given, dynamics: Dynamics
     ) -> tuple[Horizon | None, Window, tuple[Frame, ...]]:
         """The horizon once this frame is in, its window, and the recent frames before this one."""
         horizon = self._tracker.advanced(memory, frame, given, self.arrival == "exact")
         if horizon is None:
             return None, Window(self._assembler, [frame]), ()
-        tracking = memory.tracked
+        tracking, rate = memory.tracked, memory.rate
+        if defines(dynamics, "forecast"):  # which must know of the turn, so it is part of the step
+            horizon, rate = self._tracker.foreseen(horizon, dynamics, given, rate), 0.0
+            horizon = horizon._replace(rates=())
         blanks = horizon.frames[len(tracking.horizon.frames) : -1] if tracking.horizon else ()
         horizon = horizon.shortened(self.window, self._assembler, self._nominal)
-        return horizon, horizon.window(self._assembler, memory.rate), tracking.recent + blanks
+        return horizon, horizon.window(self._assembler, rate), tracking.recent + blanks
 
     def _estimate(self, memory: Memory, frame: Frame, given: Given) -> tuple[Memory, Estimate]:
-        tracking, (horizon, window, recent) = memory.tracked, self._advanced(memory, frame, given)
+        tracking, dynamics = memory.tracked, self._working_copy(memory)
+        horizon, window, recent = self._advanced(memory, frame, given, dynamics)
         free, coverage = self._undetermined(memory, frame.z, carried=horizon is not None)
         try:
             fit = self._fit(memory, window)
@@ -216,7 +243,8 @@ class MHE(Estimator):
         warm, merged = self._is_warm(fit), self._search.mirrors.merged
         if not tracking.undecided and watchdog.rules_out(memory.last, fit):
             fit.mirror = None
-        if not (self.loss.convex or self._paper_variant or fit.program.extension):
+        screened = window.frames[-1].doubted is not None
+        if not (self.loss.convex or self._paper_variant or fit.program.extension or screened):
             fit = watchdog.reconsidered(fit, self._minimiser)
         recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
         if horizon is not None:
@@ -224,12 +252,14 @@ class MHE(Estimator):
             if self._restart and (fresh := self._restarted(memory, horizon, recent, fit)):
                 horizon, fit = fresh
                 recent = (last := horizon.frames[-1],)
-        estimate, dynamics = Estimate(fit)._without(free, coverage.unseen), tracking.dynamics
-        if defines(dynamics, "learn"):
-            shared = {id(part): part for part in (self.model, self.model.net)}
-            (dynamics := copy.deepcopy(dynamics, shared)).learn(estimate)
+        estimate = Estimate(fit)._without(free, coverage.unseen)
+        dynamics.learn(estimate)
+        estimate.learnt, lag = dynamics.report(), None
+        if window.frames[-1].transition and not defines(dynamics, "forecast"):
+            lag = (tracking.lag or Lag.at_first(fit)).after(fit)
+            estimate._lagging = lag.found
         undecided = fit.mirror is not None or merged
-        tracking = Tracking(dynamics, coverage, undecided, horizon, recent, (), tracking.mixed)
+        tracking = Tracking(dynamics, coverage, undecided, horizon, recent, (), tracking.mixed, lag)
         return memory._replace(last=last, warm=warm, tracking=tracking), estimate
 
     def _failed(self, memory: Memory, frame: Frame | None, given: Given) -> Memory:
@@ -286,14 +316,6 @@ class MHE(Estimator):
             found = free_over_time(self.model, self._process, memory.tracked.dynamics, self._near())
             self._free, self._free_whatever_A = found
         return self._free_whatever_A if memory.tracked.mixed else self._free
-
-    def _doubts(self, result: Result) -> list[str]:
-        memory, noise = self._memory, self._process.noise(self._memory.tracked.dynamics, 1.0)[0]
-        into = memory.last and memory.last.transition
-        turning = memory.rotation is not None and memory.rotation.following
-        if not into or into.link.noise is not noise or turning or memory.steered:
-            return []
-        return watchdog.lagging((np.diff(result.x, axis=0) @ noise.W.T)[:, ~noise.exact])
 
 
 class RMHE(MHE):

@@ -48,6 +48,7 @@ class Result:
     failures: dict[int, str] = field(default_factory=dict)
     variables: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)
     _evidence: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    _learnt: dict[int, dict[str, float]] = field(default_factory=dict)
     _waiting: dict[int, Estimate] = field(default_factory=dict)
     _suspects: list[tuple[Any, ...]] = field(default_factory=list)
     _error_bars: dict[str, Floats] | None = None
@@ -88,6 +89,8 @@ class Result:
         )
         self.last = estimate
         self._suspects += [(k, *row) for row in estimate._suspects()]
+        if estimate.learnt:
+            self._learnt[k] = estimate.learnt
         if estimate.variables:
             self.variables[k] = estimate.variables
 
@@ -110,6 +113,11 @@ class Result:
         squares = 2 * table["objective"].to_numpy(dtype=float)
         p_value = np.where(degrees > 0, chdtrc(degrees, squares), np.nan)
         return table.assign(p_value=p_value, solver=solvers)
+
+    @property
+    def learnt(self) -> pd.DataFrame:
+        """Each frame's `Estimate.learnt`, with NaN where there is none."""
+        return pd.DataFrame([self._learnt.get(k, {}) for k in range(len(self.x))], self._labels)
 
     @property
     def flows(self) -> pd.DataFrame:
@@ -157,7 +165,7 @@ class Result:
                 columns[name][k] = values
         return columns
 
-    def _warn(self, doubts: list[str]) -> None:
+    def _warn(self) -> None:
         labels, notes = self._labels, []
         if self.failures:
             first, reason = next(iter(self.failures.items()))
@@ -171,7 +179,7 @@ class Result:
                 f"In {cut} of {len(labels)} frames, the estimate was still creeping at "
                 f"{either('max_iterations', 'the iteration limit')}."
             )
-        if notes := notes + doubts:
+        if notes:
             notice(" ".join(notes))
 
     def _headline(self) -> str:

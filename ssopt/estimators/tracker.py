@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssopt.arrays import Floats, Sparse, scale_rows
+from ssopt.dynamics.base import Dynamics
 from ssopt.dynamics.exact_arrival import ExactArrival
 from ssopt.dynamics.noise import Noise
 from ssopt.dynamics.process import NOTHING, Given, Process
@@ -62,6 +63,18 @@ class Tracker:
             newest = Frame(frame.model, frame.z, time, x, None, into, probe=frame.probe)
             frames.append(self._blank(time, x, into) if time < frame.time else newest)
         return horizon._replace(frames=tuple(frames))
+
+    def foreseen(self, horizon: Horizon, dynamics: Dynamics, given: Given, rate: float) -> Horizon:
+        """The horizon once the dynamics have seen its newest frame. Phasors turn at this rate."""
+        *past, frame = horizon.frames
+        if frame.transition is None:
+            return horizon
+        process, before, gap = self._process, past[-1].x, frame.time - past[-1].time
+        x = frame.transition.predict(before)
+        forecast = dynamics.forecast(frame.model, frame.z.copy(), x.copy(), gap, rate)
+        into = process.transition(dynamics, gap, process.foreseen(forecast, given), before)
+        frame = frame._replace(x=into.predict(before), transition=into, doubted=forecast.doubted)
+        return horizon._replace(frames=(*past, frame))
 
     def afresh(self, horizon: Horizon, recent: tuple[Frame, ...]) -> Horizon:
         """These frames with no past. A state without noise goes back to its first prior."""

@@ -28,6 +28,13 @@ def doubts(
             "only carried along from the past or the prior, and such frames have the status "
             "'predicted'."
         )  # fmt: skip
+    if estimate._lagging:
+        estimate.status = "lagging" if estimate.status == "optimal" else estimate.status
+        yield "lagging", lambda: (
+            "The estimate lags the readings, and its error bars are too small: the state moves "
+            f"faster than {either('Q', '--q')} allows. Such frames have the status 'lagging'. "
+            "Try " + either('Q="auto".', "--q auto.")
+        )  # fmt: skip
     if arrival_by_size and fit.window.lead and fit.window.transitions[0].link.coupling > _COUPLED:
         yield "arrival", lambda: (
             f"With {model.n_states} states the arrival cost is the sparse one, which ignores how "

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from ssopt.arrays import Floats
 from ssopt.diagnostics.mirrors import EQUAL
-from ssopt.errors import SolverError, either
+from ssopt.errors import SolverError
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.minimiser import Minimiser
 from ssopt.fitting.window import Frame
@@ -98,20 +98,3 @@ def rules_out(last: Frame | None, fit: Fit) -> bool:
     expected = into.predict(last.x)
     here, there = (np.sum(into.surprise(x - expected) ** 2) / 2 for x in (fit.x, fit.mirror.x))
     return bool(there >= here + EQUAL)
-
-
-def lagging(moves: Floats) -> list[str]:
-    """A warning if a run's moves, in sigmas of the process, show that Q is too small.
-
-    With the right Q, one move says nothing of the next, whatever the noise and the outliers.
-    """
-    if len(moves) < 7 or not moves.size:
-        return []
-    moves = np.nan_to_num(moves)
-    sizes = np.linalg.norm(moves, axis=1)
-    alike = (moves[1:] * moves[:-1]).sum(axis=1) / np.maximum(sizes[1:] * sizes[:-1], 1e-300)
-    lag, Q = np.median(sizes) / np.sqrt(moves.shape[1]), either("Q", "--q")
-    return [
-        f"The estimate keeps moving one way, by {lag:.2g} times the root of {Q} a frame. It "
-        f"may lag the grid, and its error bars be too small: try {lag**2:.0f} times this {Q}."
-    ] * bool(lag > 1.5 and alike.mean() > 0.5)

@@ -97,9 +97,10 @@ class Fit:
         frame, m = window.frames[k], window.model.n_meters
         own = slice(first := k % len(window.frames) * m, first + m)
         residual = None if self.program.terms[0].loss.form == "quadratic" else self.residual[own]
+        doubted = None if frame.doubted is None else frame.doubted & (self.weights[own] == 0)
         return Frame(frame.model, frame.z, frame.time, window.state(self.solution.x, k),
                      window.rows[k], frame.transition, self.weights[own], residual,
-                     probe=frame.probe, frozen=frame.frozen)  # fmt: skip
+                     probe=frame.probe, frozen=frame.frozen, doubted=doubted)  # fmt: skip
 
     @property
     def loss(self) -> Loss:

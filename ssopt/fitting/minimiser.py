@@ -54,17 +54,18 @@ class Minimiser:
         relay, start, history = self.relay, Solution(window.guess()), []
         if self.loss.convex or opening != "guess":
             loss = self._first_loss(opening)
+            first = window if self.loss.convex else window.screened()
             if not window.linear:
-                fit = self._nonlinear_opening(window, loss, start, warm)
+                fit = self._nonlinear_opening(first, loss, start, warm)
                 if self.loss.convex:
                     return fit
                 start, history = fit.solution, fit.history
             else:
-                program = window.program(start.x, loss)
+                program = first.program(start.x, loss)
                 if self.loss.convex:
                     solution = relay.attempt(program, None)
                     return Fit(window, program, program, *relay.certify(program, solution))
-                start = self._linear_opening(window, program)
+                start = self._linear_opening(first, program)
         if opening == "convex":
             fit = self.descend(window, start)
         else:

@@ -24,6 +24,8 @@ from ssopt.models.rows import Rows
 if TYPE_CHECKING:
     from ssopt.formulation.statement import Statement
 
+_DOUBTED = 1e-4  # not zero, which would call for a test of the rank
+
 
 class Frame(NamedTuple):
     """Readings, and what was made of them when they were the newest.
@@ -37,6 +39,7 @@ class Frame(NamedTuple):
     skipped     whether it only stands in for a gap
     probe       of a user's h, which may change
     frozen      whether it has changed, so that only `rows` still tell of this frame
+    doubted     the readings to leave out of a rejecting loss's start
     """
 
     model: Model
@@ -51,6 +54,7 @@ class Frame(NamedTuple):
     skipped: bool = False
     probe: Probe | None = None
     frozen: bool = False
+    doubted: Mask | None = None
 
     def kept(self) -> "Frame":
         """This past frame, with its linearisations for any user's function that has changed."""
@@ -73,9 +77,8 @@ class Frame(NamedTuple):
             return (
                 self if np.array_equal(z, self.z, equal_nan=True) and not turn else self._outdated()
             )
-        return Frame(
-            self.model, z, self.time, x, None, self.transition, turn=turn, probe=self.probe
-        )
+        return Frame(self.model, z, self.time, x, None, self.transition, turn=turn,
+                     probe=self.probe, doubted=self.doubted)  # fmt: skip
 
     def turned(self, rate: float, now: float) -> "Frame":
         """The frame as it would read now, if all phasors turn at this rate."""
@@ -135,6 +138,8 @@ class Window:
     `transitions` lead from each of those to the next, and `pins` hold undetermined states.
     """
 
+    trust: Floats | None = None
+
     def __init__(
         self,
         assembler: Assembler,
@@ -170,6 +175,15 @@ class Window:
     def with_frames(self, frames: Sequence[Frame]) -> "Window":
         return Window(self.assembler, frames, self.arrival, self.pins)
 
+    def screened(self) -> "Window":
+        """This window with next to no weight on the readings that are doubted."""
+        if all(frame.doubted is None for frame in self.frames):
+            return self
+        window, none = self.with_frames(self.frames), np.zeros(self.model.n_meters, bool)
+        doubted = np.concatenate([none if f.doubted is None else f.doubted for f in self.frames])
+        window.trust = np.where(doubted, _DOUBTED, 1.0)
+        return window
+
     def starting_at(self, x: Floats) -> "Window":
         """This window, with another guess at its newest state."""
         return self.with_frames([*self.frames[:-1], self.frames[-1].redone(self.frames[-1].z, x)])
@@ -178,6 +192,12 @@ class Window:
     def present(self) -> Mask:
         """The meters that have a reading in some frame."""
         return ~np.logical_and.reduce([np.isnan(frame.z) for frame in self.frames])
+
+    @property
+    def approximate(self) -> bool:
+        """Whether rows that are not independent stand for the past, so that counting them errs."""
+        steps = (frame.transition for frame in self.frames if frame.transition)
+        return bool(self.lead) or any(len(step.link.noise.exact) != self.n for step in steps)
 
     @property
     def mixing(self) -> Sparse | None:
@@ -210,7 +230,8 @@ class Window:
         ]
         A = self.placed("readings", [rows.A for rows in self.rows], self.slots)
         b, present = _joined([r.b for r in self.rows]), _joined([r.present for r in self.rows])
-        terms, exact = [Term("measurement", self.tiled(loss), A, b, present)], []
+        weights = present if self.trust is None else present * self.trust
+        terms, exact = [Term("measurement", self.tiled(loss), A, b, weights)], []
         if self.arrival is not None:
             exact = self._add_dynamics(terms, self.arrival, x)
         elif assembler.prior is not None:

@@ -51,6 +51,11 @@ class Factor:
     def ill_conditioned(self) -> bool:
         return self._augmented is not None
 
+    @property
+    def weights(self) -> Floats:
+        assert self._h is not None
+        return self._h
+
     def update(self, h: Floats, stale: bool = False) -> None:
         """Factor for these weights. With `stale`, a factor of A's earlier values will do."""
         gain = self.gain

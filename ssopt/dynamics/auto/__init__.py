@@ -1,0 +1,1 @@
+"""Q="auto": dynamics that are learnt from the stream. docs/tracking.md derives them."""

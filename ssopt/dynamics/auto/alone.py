@@ -1,0 +1,59 @@
+"""One frame's own least squares, beside the gauge of a full frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import Floats, Sparse, compact
+from ssopt.dynamics.gauge import Fitter, Gauge
+from ssopt.linalg.augmented import reciprocal, row_norms
+from ssopt.linalg.factor import Factor
+from ssopt.models.base import Model
+
+_RIDGE = 1e-4  # of a full frame, so that what no reading shows stays where it is
+
+
+class Alone(NamedTuple):
+    """A frame's rows near a state, and its residuals there, which are zero if missing.
+
+    weights  each reading's information, over what it has in the gauge
+    noise    the variance of each state's level, over what it is in the gauge
+    """
+
+    A: Sparse
+    residual: Floats
+    weights: Floats
+    noise: Floats
+    factor: Factor
+
+    def move(self, residual: Floats) -> Floats:
+        """How far a fit of these residuals moves the state."""
+        return self.factor.solve(np.pad(residual, (0, len(self.factor.weights) - len(residual))))
+
+    def fitted(self, residual: Floats) -> Floats:
+        return np.asarray(self.A @ self.move(residual))
+
+
+class Yardstick(Gauge):
+    """A gauge that also fits single frames. `rows` has the readings' rows, then each state's."""
+
+    def __init__(self, model: Model, x: Floats) -> None:
+        super().__init__(model, x)
+        self.rows = compact(sp.vstack([self.H, sp.eye_array(self.n)], "csr"))
+        self._frames, self._slight = Fitter(), self.ridge + _RIDGE * self.weak.information
+        self._pulls = [self.H.T @ (self.H @ p) + self.ridge * p for p in self.weak.samples]
+
+    def alone(self, model: Model, z: Floats, x: Floats) -> Alone:
+        rows = model.whitened_rows(z, x)
+        A, residual = self.own(rows.A), (rows.b - rows.A @ x) * rows.present
+        weights, noise = rows.present, np.ones(self.n)
+        if A is self.H and weights.all():
+            return Alone(A, residual, weights, noise, self.factor)
+        if A is not self.H:
+            weights = weights * (row_norms(A) * reciprocal(self.norms)) ** 2
+        factor = self._frames.factor(A, rows.present, self._slight, self.equalities(model, x))
+        # Along a weak direction, G^-1 times the gauge's G is the ratio of the two variances.
+        grown = sum(factor.inverse_times(pull) ** 2 for pull in self._pulls)
+        noise = np.sqrt(grown * reciprocal((self.weak.samples**2).sum(axis=0)))
+        return Alone(A, residual, weights, np.where(noise > 0, noise, 1.0), factor)
