@@ -58,7 +58,7 @@ def read_table(
         table = _from_frame(source, "DataFrame")
     elif isinstance(source, str | os.PathLike):
         name = os.fspath(source)
-        data = text.read_bytes(name)
+        data = text.unpacked(text.read_bytes(name), name)
         if data.startswith(b"PK\x03\x04"):
             table = read_workbook(data, name, keys, sheet)
         elif data.startswith(b"PAR1") and b"\0" in data:

@@ -1,7 +1,10 @@
 """A file's bytes as text, however it was saved."""
 
 import codecs
+import gzip
+import io
 import os
+import zlib
 from pathlib import Path
 
 from ssopt.errors import InputError, either
@@ -15,7 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_PACKED = (b"\x1f\x8b", b"PK\x03\x04", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_GZIP = b"\x1f\x8b"
+_PACKED = (_GZIP, b"PK\x03\x04", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 
 def option(name: str, value: object) -> str:
@@ -45,6 +49,22 @@ def read_bytes(path: str | Path, limit: int = MAX_BYTES) -> bytes:
             raise
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {reason}.") from None
+
+
+def unpacked(data: bytes, source: object, limit: int = MAX_BYTES) -> bytes:
+    """The contents of a gzip file; any other as it is. The size that it states is not trusted."""
+    if not data.startswith(_GZIP):
+        return data
+    parts, total = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            while part := file.read(1 << 24):
+                parts.append(part)
+                total += len(part)
+                check_size(total, f"{source}, unpacked,", limit)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{source} is not a sound gzip file: {error}.") from None
+    return b"".join(parts)
 
 
 def decode(path: str | Path, encoding: str | None = None, limit: int = MAX_BYTES) -> str:

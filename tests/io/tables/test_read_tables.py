@@ -1,5 +1,6 @@
 """However a table was saved, it gives the same readings or says why not."""
 
+import bz2
 import gzip
 import re
 import warnings
@@ -136,7 +137,8 @@ def test_a_decimal_mark_is_never_guessed(tmp_path, cells, decimal, expected):
         (CLEAN.replace("sigma", "variance"), "no column 'sigma'"),
         (HEADER, "no rows"),
         (" \n", "empty"),
-        (gzip.compress(CLEAN.encode()), "compressed"),
+        (bz2.compress(CLEAN.encode()), "compressed"),
+        (gzip.compress(CLEAN.encode())[:-9], "not a sound gzip"),
         (bytes(range(256)), "binary"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 41 else "",
