@@ -25,8 +25,8 @@ _FORMS = "a MATPOWER .m or .mat file, a pandapower .json file, or a folder of CS
 def load_case(source: Any) -> Network:
     """Load a network. No file is ever run as a program.
 
-    source  a bundled name (ieee14, ieee30, ieee57, ieee118, ieee300); the name of one of
-            MATPOWER's cases; a .m, .mat or pandapower .json file; a folder of CSV tables;
+    source  a bundled name (ieee14, ieee30, ieee57, ieee118, ieee300, ieee39-fault); the name of
+            one of MATPOWER's cases; a .m, .mat or pandapower .json file; a folder of CSV tables;
             a pandapower net; or a PYPOWER dictionary
     """
     if isinstance(source, Network):
