@@ -22,6 +22,7 @@ from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
 from ssopt.io.networks.cases import load_case, write_case
 from ssopt.io.readings.measurements import read_measurements, read_meters, write_measurements
+from ssopt.io.truth import read_truth
 from ssopt.models.augment import augment
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DCModel
@@ -91,6 +92,7 @@ __all__ = [
     "power_flow",
     "read_measurements",
     "read_meters",
+    "read_truth",
     "run_experiment",
     "scada_meters",
     "simulate",

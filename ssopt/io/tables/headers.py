@@ -114,7 +114,7 @@ def _is_index(table: Table, j: int) -> bool:
     return j < 2 and bool(re.fullmatch(_INDEX, key(table.headers[j])))
 
 
-def _unused(table: Table, used: Iterable[int]) -> list[int]:
+def unused(table: Table, used: Iterable[int]) -> list[int]:
     """The other columns that hold something which might have been meant for ssopt."""
     return [
         j
@@ -153,17 +153,26 @@ def with_one_bus_column(table: Table) -> Table:
     return replace(table, headers=headers, columns=columns)
 
 
+def _time_in_index(table: Table) -> dict[str, int]:
+    """The first column, if it is that of a DataFrame indexed by time, with no name."""
+    if not table.headers or not _is_index(table, 0):
+        return {}
+    index = table.columns[0]
+    timed = matches(index.cast(pa.string()), r"\d[-/:]\d|\d\.\d*[1-9]").any()
+    return {"time": 0} if timed or pa.types.is_temporal(index.type) else {}
+
+
+def place_columns(table: Table) -> dict[str, int]:
+    """Those of the bus and the time, for a table whose other columns are not readings."""
+    return _time_in_index(table) | _find(table, ("bus", "time"), list(range(len(table.headers))))
+
+
 def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
     """The columns of a long table, or of a table of meters."""
     found = _find(table, _SYNONYMS, list(range(len(table.headers))))
     found |= _find_with_units(table, found)
-    if "time" not in found and table.headers and _is_index(table, 0):
-        index = table.columns[0]  # of a DataFrame indexed by time, with no name
-        if matches(index.cast(pa.string()), r"\d[-/:]\d|\d\.\d*[1-9]").any() or (
-            pa.types.is_temporal(index.type)
-        ):
-            found["time"] = 0
-    others = _unused(table, found.values())
+    found = _time_in_index(table) | found
+    others = unused(table, found.values())
     faults = []
     for field in (field for field in _SYNONYMS if field not in found):
         alike = [j for j in others if _resembles(table.headers[j], field)]
@@ -215,7 +224,7 @@ def wide_columns(table: Table, names: list[str]) -> tuple[list[int], dict[str, i
     found = _find(table, ["time"], free)
     if "time" not in found and 0 in free and _is_index(table, 0):
         found["time"] = 0
-    others = _unused(table, [*columns, *found.values()])
+    others = unused(table, [*columns, *found.values()])
 
     faults = [
         f"{table.source} has {len(js)} columns for the meter {quote(name)}. Keep one."
