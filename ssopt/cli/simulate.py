@@ -1,12 +1,13 @@
 """`ssopt simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ssopt.cli import arguments as given
 from ssopt.cli.output import count, target, wrote
+from ssopt.errors import InputError, listing, option
 
 
 def simulate(
@@ -16,7 +17,12 @@ def simulate(
     ],
     pmus: given.Pmus = None,
     scada: given.Scada = False,
-    frames: Annotated[int, typer.Option(metavar="N", help="How many frames.")] = 1,
+    frames: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="How many frames.", show_default="1, or all of --from-truth"
+        ),
+    ] = None,
     seed: given.Seed = 0,
     outliers: given.Outliers = 0.0,
     drift: Annotated[
@@ -29,8 +35,20 @@ def simulate(
         str, typer.Option(metavar="KIND", help="gaussian, laplace, student or none.")
     ] = "gaussian",
     truth: Annotated[Path | None, given.table_option(help="Write the true voltages too.")] = None,
+    from_truth: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Read the true voltages from a table of time, bus, vm and va, or from the bundled "
+            "event ieee39-fault.",
+        ),
+    ] = None,
+    dayfirst: given.DayFirst = None,
+    decimal: given.Decimal = None,
+    encoding: given.Encoding = None,
+    sheet: given.Sheet = None,
 ) -> None:
-    """Make noisy readings from a case's power flow.
+    """Make noisy readings from a case's power flow, or from a table of true voltages.
 
     Example: ssopt simulate ieee14 --pmus 2,4,6,7,9,13 --frames 60 --outliers 0.03 -o readings.csv
     """
@@ -38,19 +56,33 @@ def simulate(
 
     import ssopt
     from ssopt.io.tables.write import write_table
+    from ssopt.io.truth import truth_file
 
-    given.check_paths([output, truth], None, [case])
+    source = None if from_truth is None else truth_file(from_truth)
+    how: dict[str, Any] = {
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    if source is None and (idle := [option(name) for name in how if how[name] is not None]):
+        raise InputError(f"{listing(idle)} is for reading --from-truth, which is not given.")
+    given.check_paths([output, truth], None, [case], source)
     net = ssopt.load_case(case)
     model = (ssopt.ACModel if scada else ssopt.PMUModel)(
         net, given.planned_meters(net, pmus, scada)
     )
-    data = ssopt.simulate(model, frames, seed, outliers, drift, noise=noise, dropouts=dropouts)
+    course = None if source is None else ssopt.read_truth(source, net, **how)
+    data = ssopt.simulate(
+        model, frames, seed, outliers, drift, truth=course, noise=noise, dropouts=dropouts
+    )
     ssopt.write_measurements(data, target(output))
-    wrote(output, f"{count(frames, 'frame')} of {count(model.n_meters, 'meter')}")
+    wrote(output, f"{count(len(data.z), 'frame')} of {count(model.n_meters, 'meter')}")
     if truth is not None:
         assert data.x is not None
         tables = [model.voltages(x) for x in data.x]
+        time = range(len(tables)) if data.time is None and len(tables) > 1 else data.time
         write_table(
-            pd.concat(tables, keys=range(frames), names=["time"]) if frames > 1 else tables[0],
+            tables[0] if time is None else pd.concat(tables, keys=time, names=["time"]),
             target(truth),
         )

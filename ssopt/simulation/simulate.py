@@ -1,17 +1,18 @@
 """Readings made from a known state."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ssopt.arrays import Floats, as_count, as_floats, as_vector
-from ssopt.errors import InputError, option, unknown
+from ssopt.errors import InputError, listing, option, unknown
 from ssopt.models.base import Model, check_model
 from ssopt.models.bounds import padded, state_bounds
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import VOLTAGE_TYPES
 from ssopt.simulation.events import GrossError, Outage, Shift, read_events, with_outages
+from ssopt.simulation.trajectory import given_truth, true_states
 from ssopt.simulation.truth import admissible, load_profile
 
 NOISES = ("gaussian", "laplace", "student", "none")
@@ -22,11 +23,12 @@ _STREAMS = ("drift", "noise", "outlier places", "wide outliers", "uniform outlie
 
 def simulate(
     model: Model,
-    frames: int = 1,
+    frames: int | None = None,
     seed: int = 0,
     outliers: float = 0.0,
     drift: float = 0.0,
     *,
+    truth: Any = None,
     bounds: Any = None,
     x0: Any = None,
     noise: str = "gaussian",
@@ -40,9 +42,13 @@ def simulate(
 ) -> Measurements:
     """Readings `.z` and the true states `.x`, one row a frame. Frames count from 0.
 
-    The truth starts at the power flow (the DC one for a DCModel, the flat state without a grid),
-    and always meets the model's zero injections.
+    Unless it is given, the truth starts at the power flow (the DC one for a DCModel, the flat
+    state without a grid), and always meets the model's zero injections.
 
+    frames        how many: by default 1, or all of a given truth's
+    truth         a table of time (or frame), bus, vm and va: a file, a DataFrame, a bundled event,
+                  or what `read_truth` gives. Its times become the frames'. It takes the place
+                  of drift, bounds, x0, loads, steps and outages
     outliers      the share of readings whose error is N(0, (10 sigma)^2) on a voltage meter,
                   and uniform on +-10 sigma on any other
     drift         the standard deviation of each state's random step from one frame to the next
@@ -62,7 +68,10 @@ def simulate(
     Switching one effect on leaves the random draws of the others as they were.
     """
     check_model(model)
-    frames, n = as_count(frames, option("frames")), model.n_states
+    if truth is not None:
+        truth = given_truth(truth, model, frames)
+        frames = len(truth.phasors)
+    frames, n = as_count(1 if frames is None else frames, option("frames")), model.n_states
     seeds = np.random.SeedSequence(as_count(seed, option("seed"), 0)).spawn(len(_STREAMS))
     random = dict(zip(_STREAMS, map(np.random.default_rng, seeds), strict=True))
     errors = _errors(model, frames, random, noise, dof, _share(outliers, "outliers"))
@@ -74,21 +83,28 @@ def simulate(
     steps = read_events(Shift, steps, "steps", frames)
     attacks = read_events(Shift, attacks, "attacks", frames)
     outages = read_events(Outage, outages, "outages", frames)
-    if x0 is not None and (loads is not None or outages):
+    limits = state_bounds(model, bounds)
+
+    course: Iterable[tuple[Model, Floats]]
+    if truth is not None:
+        _refuse_beside_truth(
+            drift=spread.any(),
+            bounds=np.isfinite(limits).any(),
+            x0=x0 is not None,
+            loads=loads is not None,
+            steps=steps,
+            outages=outages,
+        )
+        course = ((model, state) for state in true_states(truth, model))
+    elif x0 is not None and (loads is not None or outages):
         raise InputError("x0 replaces the power flow, which loads and outages need. Drop one.")
-    lower, upper = state_bounds(model, bounds)
+    else:
+        centres = _operating_points(model, load_profile(loads, frames, model), outages, x0)
+        course = _wandering(model, centres, steps, spread, random["drift"], limits)
 
     x, z = np.empty((frames, n)), np.empty_like(errors)
-    wander = np.zeros(n)
-    profile = load_profile(loads, frames, model)
-    for k, (actual, centre) in enumerate(_operating_points(model, profile, outages, x0)):
-        if k:
-            wander += spread * random["drift"].standard_normal(n)
-        else:
-            _require_inside(centre, lower, upper)
-        centre = _shifted(centre, steps, k, model)
-        x[k] = admissible(actual, centre + wander, lower, upper)
-        wander = x[k] - centre
+    for k, (actual, state) in enumerate(course):
+        x[k] = state
         shown = _shifted(x[k], attacks, k, model)
         if any(attack.covers(k) for attack in attacks):
             shown = admissible(actual, shown, *state_bounds(model, None))
@@ -97,7 +113,17 @@ def simulate(
     for error in gross_errors:
         error.spoil(z, model)
     z[missing] = np.nan
-    return Measurements(model.meters, z, x=x)
+    if truth is None:
+        return Measurements(model.meters, z, x=x)
+    return Measurements(model.meters, z, truth.time, truth.elapsed, x, epoch=truth.epoch)
+
+
+def _refuse_beside_truth(**given: Any) -> None:
+    if names := [option(name) for name, value in given.items() if value]:
+        raise InputError(
+            f"A given truth is the state in every frame, which {listing(names)} would change. "
+            "Leave out one or the other."
+        )
 
 
 def _errors(
@@ -149,6 +175,27 @@ def _operating_points(
         if state is None or changed or (k and np.any(scale != profile[k - 1])):
             state = actual.operating_point(scale, state)
         yield actual, state
+
+
+def _wandering(
+    model: Model,
+    centres: Iterable[tuple[Model, Floats]],
+    steps: list[Shift],
+    spread: Floats,
+    random: np.random.Generator,
+    limits: tuple[Floats, Floats],
+) -> Iterator[tuple[Model, Floats]]:
+    """The same with the steps and a random walk added, and kept admissible."""
+    wander = np.zeros(model.n_states)
+    for k, (actual, centre) in enumerate(centres):
+        if k:
+            wander += spread * random.standard_normal(model.n_states)
+        else:
+            _require_inside(centre, *limits)
+        centre = _shifted(centre, steps, k, model)
+        x = admissible(actual, centre + wander, *limits)
+        wander = x - centre
+        yield actual, x
 
 
 def _shifted(x: Floats, shifts: list[Shift], frame: int, model: Model) -> Floats:
