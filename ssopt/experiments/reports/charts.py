@@ -95,9 +95,11 @@ def _course(figure: Figure, plan: Plan, folder: Path, seeds: int) -> Chart:
     if figure.state is None:
         errors = means("errors")
         lines = [Line(label, steps, errors[label]) for label in labels]
-        return Chart(*axes, "RMS state error (p.u.)", lines, log=figure.log, from_zero=True)
+        return Chart(
+            *axes, "RMS state error (p.u.)", lines, log=figure.log, from_zero=True, jagged=True
+        )
     state, estimates = list(trial.traced).index(figure.state), means("traced")
     lines = [Line(label, steps, estimates[label][state]) for label in labels]
     truth = Line("true", steps, means("truth")[labels[0]][state])
     unit = "rad" if figure.state.startswith("va") else "p.u."
-    return Chart(*axes, f"{figure.state} ({unit})", lines, truth, log=figure.log)
+    return Chart(*axes, f"{figure.state} ({unit})", lines, truth, log=figure.log, jagged=True)

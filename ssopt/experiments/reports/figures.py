@@ -30,6 +30,7 @@ _LOSSES = {
 }
 # Lines that coincide can still be told apart, and so can all of them in print.
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_DASHED_POINTS = 120  # with more, a jagged line turns within each dash, and falls to pieces
 _MARKERS = "os^Dv<>"
 FORMATS = ("pdf", "png")
 
@@ -64,6 +65,7 @@ class Chart:
     log: bool = False
     sweep: bool = False
     from_zero: bool = False
+    jagged: bool = False
 
     def draw(self) -> Any:
         figure, ax = new_figure(size=(6.4, 3.8 + 0.05 * len(self.lines)))
@@ -71,6 +73,8 @@ class Chart:
             ax.plot(self.truth.x, self.truth.y, color="0.75", lw=3.5, label=self.truth.label)
         for i, line in enumerate(self.lines):
             style = {"color": COLOURS[i % len(COLOURS)], "ls": _DASHES[i % len(_DASHES)], "lw": 1.4}
+            if self.jagged and len(line.x) > _DASHED_POINTS:
+                style |= {"ls": "-", "lw": 0.9}
             if self.sweep or len(line.x) == 1:
                 style |= {"marker": _MARKERS[i % len(_MARKERS)], "ms": 4}
             ax.plot(line.x, line.y, label=plain(line.label), **style)
