@@ -21,7 +21,9 @@ Scheduler = Annotated[
 def run(
     experiment: Annotated[
         str,
-        typer.Argument(help="A TOML file, or a bundled name: chen2017, outliers118, solvers."),
+        typer.Argument(
+            help="A TOML file, or a bundled name: chen2017, events, outliers118, solvers."
+        ),
     ],
     seeds: Annotated[
         int | None, typer.Option(help="How many seeds.", show_default="the spec's")

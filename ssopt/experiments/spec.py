@@ -32,6 +32,7 @@ from ssopt.schema import (
 from ssopt.simulation.events import GrossError, Outage, Shift
 
 OVERVIEW = "overview"  # the figure that every report has
+_FRAMES = 60  # of a scenario without a truth
 
 
 def _one_line(text: str) -> str:
@@ -89,7 +90,8 @@ def _pmus(value: Any) -> Any:
 class Simulation(Table):
     """The arguments of `simulate`, which has their defaults and checks their ranges."""
 
-    frames: Count = 60
+    frames: Count | None = None
+    truth: Label | None = None
     outliers: float | None = None
     drift: Any = None
     bounds: Any = None
@@ -233,6 +235,8 @@ class Experiment(Table):
             keys = _merged(common, own)
             for name, point, varied in _points(given.name, given.grid, keys):
                 varied |= {"name": name, "grid": {key: [point[key]] for key in point}}
+                if "truth" not in varied:
+                    varied.setdefault("frames", _FRAMES)
                 found.append(Scenario.read_table(varied, name))
         return found
 

@@ -1,14 +1,15 @@
 """One run: an estimator on one seed of one scenario. This is all that a worker does."""
 
 import copy
+import inspect
 import pickle
 import random
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -16,7 +17,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ssopt.arrays import Floats, as_floats, wrap
-from ssopt.errors import InputError, listing
+from ssopt.errors import InputError, SsoptWarning, listing, notice
+from ssopt.estimators.base import Estimator
+from ssopt.estimators.clock import Clock
 from ssopt.experiments.provenance import changes, versions
 from ssopt.experiments.running.usercode import UserCode, describe
 from ssopt.models.balanced.grid import GridModel
@@ -77,7 +80,7 @@ def score(packed: bytes, seed: int, label: str) -> dict[str, Any]:
             began = time.perf_counter()
             try:
                 with recipe.built(trial.model) as estimator:
-                    x, reasons, times = _estimates(estimator, data.z.copy(), data.x.shape, recipe)
+                    x, reasons, times = _estimates(estimator, data, data.x.shape, recipe)
             except (Exception, SystemExit) as error:
                 x, reasons, times = np.full(data.x.shape, np.nan), {}, np.array([np.nan])
                 failure = f"whole run: {describe(error, recipe.code)}"
@@ -112,25 +115,46 @@ def score(packed: bytes, seed: int, label: str) -> dict[str, Any]:
 
 
 def _estimates(
-    estimator: Any, z: Floats, shape: tuple[int, ...], recipe: Recipe
+    estimator: Any, data: Measurements, shape: tuple[int, ...], recipe: Recipe
 ) -> tuple[Floats, dict[int, str], Floats]:
     """The states, why frames failed, and the seconds of each frame."""
+    z = data.z.copy()
     if hasattr(estimator, "run"):
+        timed = data.elapsed is not None and isinstance(estimator, Estimator)
+        gaps = None if timed else _gaps(data, estimator.run, "gaps")
+        given = replace(data, meters=None, z=z, x=None) if timed else z
         began = time.perf_counter()
-        result = estimator.run(z)
+        result = estimator.run(given) if gaps is None else estimator.run(given, gaps=gaps)
         times = np.full(len(z), (time.perf_counter() - began) / len(z))
         if np.shape(getattr(result, "seconds", ())) == times.shape:
             times = as_floats(result.seconds, "seconds")
         return _states(result, shape, "run"), dict(getattr(result, "failures", {})), times
     x, reasons, times = np.full(shape, np.nan), {}, np.empty(len(z))
+    gaps = _gaps(data, estimator.step, "gap")
     for k, frame in enumerate(z):
-        began = time.perf_counter()
+        began, gap = time.perf_counter(), {} if gaps is None else {"gap": float(gaps[k])}
         try:
-            x[k] = _states(estimator.step(frame), shape[1:], "step")
+            x[k] = _states(estimator.step(frame, **gap), shape[1:], "step")
         except Exception as error:
             reasons[k] = describe(error, recipe.code)
         times[k] = time.perf_counter() - began
     return x, reasons, times
+
+
+def _gaps(data: Measurements, method: Callable[..., Any], name: str) -> Floats | None:
+    """The gaps between frames that have times, if the user's method has an argument for them."""
+    if data.elapsed is None:
+        return None
+    gaps = Clock().gaps(data, 0.0)[1]
+    with suppress(ValueError):  # compiled code may have no signature
+        if name in inspect.signature(method).parameters:
+            return gaps
+    if (gaps != 1).any():
+        notice(
+            f"The frames are unevenly spaced, and this estimator is not told: to know, give its "
+            f"method an argument {name}."
+        )
+    return None
 
 
 def _states(result: Any, shape: tuple[int, ...], method: str) -> Floats:
@@ -154,7 +178,8 @@ def _unpack(packed: bytes) -> Trial:
 @lru_cache(maxsize=1)
 def _frames(packed: bytes, seed: int) -> Measurements:
     trial = _unpack(packed)
-    return simulate(trial.model, seed=seed, **trial.simulation)
+    with warnings.catch_warnings(action="ignore", category=SsoptWarning):  # the rehearsal gave them
+        return simulate(trial.model, seed=seed, **trial.simulation)
 
 
 @cache

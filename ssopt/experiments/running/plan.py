@@ -21,6 +21,7 @@ from ssopt.experiments.running.usercode import describe, read_code
 from ssopt.experiments.spec import Experiment, PMUs, Scenario, Simulation
 from ssopt.grid.network import Network
 from ssopt.io.networks.cases import case_file, load_case
+from ssopt.io.truth import truth_file
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DC_TYPES, DCModel
 from ssopt.models.balanced.grid import GridModel
@@ -35,6 +36,7 @@ from ssopt.models.meters import (
     scada_meters,
 )
 from ssopt.simulation.simulate import simulate
+from ssopt.simulation.trajectory import given_truth
 
 _GROUPS = {"voltage": VOLTAGE_TYPES, "current": CURRENT_TYPES, "power": POWER_TYPES}
 Key = tuple[str, int, str]
@@ -88,6 +90,12 @@ def make_plan(experiment: Experiment, base: Path) -> Plan:
             simulation = scenario.model_dump(
                 include=set(Simulation.model_fields), exclude_none=True
             )
+            if scenario.truth is not None:
+                # The trial carries the voltages themselves, since a worker has none of the files.
+                file = truth_file(scenario.truth, base)
+                simulation["truth"] = truth = given_truth(file, model, scenario.frames)
+                simulation["frames"] = len(truth.phasors)
+                inputs[_truth_name(scenario.truth, file)] = hash_input(file)
             traced = _traced(experiment, scenario.name, model)
         trials[scenario.name] = Trial(scenario.name, model, simulation, recipes, traced, versions())
     decisive = [
@@ -128,6 +136,11 @@ def _within(place: str) -> Iterator[None]:
         yield
     except (InputError, SolverError) as error:
         raise type(error)(f"{place}: {error}") from None
+
+
+def _truth_name(given: str, file: Path) -> str:
+    """A bundled event shares its name with its case, which has a hash of its own."""
+    return given if Path(given).name == file.name else f"{given}/{file.name}"
 
 
 def _model(net: Network, scenario: Scenario, base: Path) -> GridModel:
