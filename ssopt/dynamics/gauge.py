@@ -53,6 +53,7 @@ class Weak(NamedTuple):
     leverage     the variance of a fitted reading, in sigmas
     share        how much of that comes from the weak directions
     samples      some states that lie along them
+    draws        of the error of each state's level, one a row
     """
 
     information: Floats
@@ -60,6 +61,7 @@ class Weak(NamedTuple):
     leverage: Floats
     share: Floats
     samples: Floats
+    draws: Floats
 
 
 class Gauge:
@@ -148,17 +150,19 @@ class Gauge:
         M = np.sqrt((few**2).sum(axis=0) * reciprocal((smooth**2).sum(axis=0)))
         M = np.where(M > 0, M, 1.0)
         variance, (fitted, left, weak) = np.zeros(self.n), np.zeros((3, H.shape[0]))
+        draws, random = np.zeros((_FEW_DRAWS, self.n)), np.random.default_rng(0)
         for noise, error in self._errors(_DRAWS):
             level, fit = inverse(M * error), H @ error
+            draws += random.standard_normal((_FEW_DRAWS, 1)) * level
             variance += level**2
             fitted += fit**2
             left += (noise - fit) ** 2
             weak += fit * (H @ level)
-        mixes = np.random.default_rng(0).standard_normal((4, len(smooth)))
         return Weak(
             M,
             np.sqrt(np.where(variance > 0, variance, 1.0)),
             fitted * reciprocal(fitted + left),  # so a critical meter's is 1, whatever the draws
             np.clip(weak * reciprocal(fitted), 0, 1),
-            mixes @ smooth,
+            random.standard_normal((4, len(smooth))) @ smooth,
+            draws,
         )

@@ -145,7 +145,8 @@ class Process:
         """Values decide, since a user may fill one array again and again."""
         if isinstance(value, Precision):
             return read(value, name)
-        own = as_sparse(value, name) if sp.issparse(value) else as_floats(value, name)
+        frozen = isinstance(value, sp.csr_array) and not value.data.flags.writeable
+        own = value if frozen else (as_sparse if sp.issparse(value) else as_floats)(value, name)
         if name not in self._kept or not _same(own, self._kept[name][0]):
             self._kept[name] = own, read(own, name)
         return self._kept[name][1]

@@ -4,27 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Sparse, compact
+from ssopt.arrays import Floats, Ints, Sparse, compact, sums
 from ssopt.dynamics.gauge import Fitter, Gauge
 from ssopt.linalg.augmented import reciprocal, row_norms
 from ssopt.linalg.factor import Factor
 from ssopt.models.base import Model
 
 _RIDGE = 1e-4  # of a full frame, so that what no reading shows stays where it is
+# States share their filters if their levels' errors are so alike, link by link. A long chain of
+# links is cut where a few draws of those errors change by so many deviations.
+_ALIKE, _CUT = 0.99, 0.5
 
 
 class Alone(NamedTuple):
     """A frame's rows near a state, and its residuals there, which are zero if missing.
 
     weights  each reading's information, over what it has in the gauge
-    noise    the variance of each state's level, over what it is in the gauge
+    noise    the variance of each state's level, over what it is in the gauge; and each area's
     """
 
     A: Sparse
     residual: Floats
     weights: Floats
     noise: Floats
+    area_noise: Floats
     factor: Factor
 
     def move(self, residual: Floats) -> Floats:
@@ -36,24 +41,51 @@ class Alone(NamedTuple):
 
 
 class Yardstick(Gauge):
-    """A gauge that also fits single frames. `rows` has the readings' rows, then each state's."""
+    """A gauge that also fits single frames. `rows` has the readings' rows, then each state's.
+
+    `areas` gives each state's group, within which a frame tells all levels with the same error.
+    """
 
     def __init__(self, model: Model, x: Floats) -> None:
         super().__init__(model, x)
         self.rows = compact(sp.vstack([self.H, sp.eye_array(self.n)], "csr"))
         self._frames, self._slight = Fitter(), self.ridge + _RIDGE * self.weak.information
+        self.rows.data.flags.writeable = False  # so nobody need compare them again
+        self.areas = _areas(self.H, self.weak.draws)
+        self._sizes = np.bincount(self.areas)
         self._pulls = [self.H.T @ (self.H @ p) + self.ridge * p for p in self.weak.samples]
+
+    def signals(self, change: Floats) -> Floats:
+        """Each area's level, in standard deviations."""
+        return self.by_area(self.level(change[: self.n]) / self.weak.deviation)
+
+    def by_area(self, values: Floats) -> Floats:
+        return sums(self.areas, values, len(self._sizes)) / self._sizes
 
     def alone(self, model: Model, z: Floats, x: Floats) -> Alone:
         rows = model.whitened_rows(z, x)
         A, residual = self.own(rows.A), (rows.b - rows.A @ x) * rows.present
         weights, noise = rows.present, np.ones(self.n)
         if A is self.H and weights.all():
-            return Alone(A, residual, weights, noise, self.factor)
+            return Alone(A, residual, weights, noise, noise[: len(self._sizes)], self.factor)
         if A is not self.H:
             weights = weights * (row_norms(A) * reciprocal(self.norms)) ** 2
         factor = self._frames.factor(A, rows.present, self._slight, self.equalities(model, x))
         # Along a weak direction, G^-1 times the gauge's G is the ratio of the two variances.
         grown = sum(factor.inverse_times(pull) ** 2 for pull in self._pulls)
         noise = np.sqrt(grown * reciprocal((self.weak.samples**2).sum(axis=0)))
-        return Alone(A, residual, weights, np.where(noise > 0, noise, 1.0), factor)
+        noise = np.where(noise > 0, noise, 1.0)
+        return Alone(A, residual, weights, noise, self.by_area(noise), factor)
+
+
+def _areas(H: Sparse, draws: Floats) -> Ints:
+    unit = draws * reciprocal(np.linalg.norm(draws, axis=0))
+    i, j = sp.triu((touches := abs(H)).T @ touches, 1).nonzero()
+    alike = sum(draw[i] * draw[j] for draw in unit) > _ALIKE
+    links = sp.coo_array(
+        (np.ones(np.count_nonzero(alike)), (i[alike], j[alike])), (H.shape[1],) * 2
+    )
+    groups = connected_components(links, directed=False)[1]
+    centred = [draw - (sums(groups, draw, 0) / np.bincount(groups))[groups] for draw in unit[:4]]
+    cells = np.rint(np.array(centred) * len(draws) ** 0.5 / _CUT)
+    return np.unique(np.vstack([groups, cells]), axis=1, return_inverse=True)[1].ravel()

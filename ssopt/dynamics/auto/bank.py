@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, Ints
 
 # The variance that a frame adds to the level, in filters without a trend, and to the trend in the
 # others. Their gains run from 0.13 to 0.9, and a filter's error hardly changes between two of them.
@@ -78,10 +78,10 @@ class Bank(NamedTuple):
     def with_trend(self, change: Floats) -> "Bank":
         return self._replace(trend=self.trend + _HAS_TREND * change.astype(np.float32))
 
-    def rescaled(self, factor: Floats) -> "Bank":
-        """For signals that are this factor times what they were."""
-        f = factor.astype(np.float32)
-        return Bank(self.chance, f * self.level, f * self.trend, *(f * f * v for v in self[3:]))
+    def regrouped(self, old: Ints, factor: Floats) -> "Bank":
+        """For new signals, each of which is a factor times one of the old."""
+        f, (chance, level, trend, *rest) = factor.astype(np.float32), (v[:, old] for v in self)
+        return Bank(chance, f * level, f * trend, *(f * f * values for values in rest))
 
     def _weighed(self, seen: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
         """The probabilities once the signals are seen, the innovations, and their precisions."""

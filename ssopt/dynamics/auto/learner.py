@@ -113,12 +113,12 @@ class AutoQ(Dynamics):
         weak, (before, turn) = gauge.weak, past.rates
         # The newest rate has this frame's noise in it, which would flatter the slow filters.
         if turn != before:
-            bank = bank.with_trend(_level(gauge, x - model.rotated_state(x, turn - before)))
+            bank = bank.with_trend(gauge.signals(x - model.rotated_state(x, turn - before)))
         x = model.rotated_state(x, turn * gap) if turn else x
         frame, bank = gauge.alone(model, z, x), bank.predicted(gap)
 
         # Where this frame alone puts the state, but for its lone gross errors.
-        expected = bank.expected * weak.deviation
+        expected = bank.expected[gauge.areas] * weak.deviation
         innovation = (frame.residual - frame.A @ expected) * (frame.weights > 0)
         variance: Floats = 1 / past.reading_worth + gap * np.maximum(past.walk, _READING_WALK)
         deviation = np.sqrt(1 + variance * scale * weak.leverage * frame.weights)
@@ -127,8 +127,9 @@ class AutoQ(Dynamics):
         seen = expected + frame.move(innovation * ~doubted)
 
         # The weak directions, from the filters.
-        mean, worth = bank.prior(_level(gauge, seen), frame.noise * scale)
-        move, worth = mean * weak.deviation, np.maximum(worth / frame.noise, _LEAST_WORTH)
+        mean, worth = bank.prior(gauge.signals(seen), frame.area_noise * scale)
+        move = mean[gauge.areas] * weak.deviation
+        worth = np.maximum(worth / frame.area_noise, _LEAST_WORTH)[gauge.areas]
         leap, own = (seen - move) ** 2 / scale, gauge.deviation**2 * frame.noise
         level = weak.information * _opened(1 / (worth * weak.information), leap, own, _STATE_LEAP)
         level_walk = np.maximum(level - 1 / past.level_worth, _LEVEL_WALK * gap)
@@ -172,7 +173,9 @@ class AutoQ(Dynamics):
         good = (size < screening.SURPRISE) & ~doubted & (frame.weights > 0)
         rest = frame.move(residual := frame.residual * good)
         seen = moved + rest
-        bank = step.bank.updated(_level(gauge, seen), frame.noise * scale, _level(gauge, moved))
+        bank = step.bank.updated(
+            gauge.signals(seen), frame.area_noise * scale, gauge.signals(moved)
+        )
 
         surprise, heard = _surprise(gauge, seen - step.move) / scale, frame.weights * ~doubted
         walk = (surprise - 1 - 1 / past.reading_worth) / step.gap
@@ -196,7 +199,7 @@ def _first(model: Model, x: Floats, residual: Floats) -> _Learnt:
     frame = gauge.alone(model, model.checked_measure(x) + 0 * residual, x)
     worth = np.maximum(frame.weights, _OPEN)
     return _Learnt(
-        gauge, Bank.at_first(frame.noise), 1 / frame.noise, worth, np.ones(m), np.zeros(m, int)
+        gauge, Bank.at_first(frame.area_noise), 1 / frame.noise, worth, np.ones(m), np.zeros(m, int)
     )
 
 
@@ -210,15 +213,12 @@ def _regauged(learnt: _Learnt, frame: Alone, model: Model, x: Floats) -> _Learnt
     ratio = learnt.gauge.weak.deviation / gauge.weak.deviation
     gain = np.where(learnt.gauge.norms * gauge.norms > 0, gauge.norms, 1.0) ** 2
     gain /= np.where(learnt.gauge.norms * gauge.norms > 0, learnt.gauge.norms, 1.0) ** 2
+    one = np.unique(gauge.areas, return_index=True)[1]  # a state of each new area
+    bank = learnt.bank.regrouped(learnt.gauge.areas[one], ratio[one])
     return learnt._replace(
-        gauge=gauge, bank=learnt.bank.rescaled(ratio), level_worth=learnt.level_worth / ratio**2,
+        gauge=gauge, bank=bank, level_worth=learnt.level_worth / ratio**2,
         reading_worth=learnt.reading_worth / gain, walk=learnt.walk * gain, age=0,
     )  # fmt: skip
-
-
-def _level(gauge: Yardstick, change: Floats) -> Floats:
-    """Of each state, in standard deviations."""
-    return gauge.level(change[: gauge.n]) / gauge.weak.deviation
 
 
 def _surprise(gauge: Yardstick, change: Floats) -> Floats:
