@@ -112,7 +112,10 @@ class Answer:
 
 @dataclass
 class Frame:
-    """`residual(z, x)` is in sigmas. The state came by `move`, with the variance Q on each."""
+    """`residual(z, x)` is in sigmas. The state came by `move`, with the variance Q on each.
+
+    A forecast gives the `precision` of that step in place of Q, and that of the `prior` it leads to.
+    """
 
     z: np.ndarray
     sigma: np.ndarray
@@ -120,6 +123,13 @@ class Frame:
     move: object
     Q: float
     answer: Answer | None = None
+    precision: np.ndarray | None = None
+    prior: np.ndarray | None = None
+
+    def whitener(self, moving):
+        if self.precision is None:
+            return np.eye(moving.sum()) / self.Q**0.5
+        return np.linalg.cholesky(self.precision).T
 
 
 @dataclass
@@ -159,13 +169,20 @@ class Estimator:
         """Rows W and a mean for the state after, or (if sparse) of, the first `count` frames."""
         n, moving = len(self.start), ~self.constant
         first = np.r_[np.full(n - len(self.priors), 1 / self.P0), self.priors**2]
+        if count and self.arrival == "sparse" and (first_in := self.past[count]).prior is not None:
+            return (
+                np.linalg.cholesky(first_in.prior).T,
+                first_in.move(self.past[count - 1].answer.x),
+                0,
+            )
         W, mean, worth, H, kept = np.diag(first**0.5), self.start, 0, 0, np.zeros((0, n))
         for k, frame in enumerate(self.past[:count]):
             x, weights, later = frame.answer.x, frame.answer.weights, self.past[k + 1]
             (A, _, present, _), C = self.rows(frame, frame.z, x), jacobian(self.equalities, x)
             if self.arrival == "exact":
                 P, F = covariance(np.r_[W, weights[:, None] ** 0.5 * A], C), jacobian(later.move, x)
-                P = F @ P @ F.T + later.Q * np.diag(moving)
+                noise = np.eye(n)[:, moving] @ np.linalg.inv(later.whitener(moving))
+                P = F @ P @ F.T + noise @ noise.T
                 W, mean = np.linalg.inv(np.linalg.cholesky(P)), later.move(x)
                 continue
             if k:
@@ -192,11 +209,12 @@ class Estimator:
             W, mean, lead = self.prior(gone)
         states = lead + len(Z) if self.arrival else 1
 
-        def gaps(x, which):
+        def gaps(x, which, noisy=True):
             """Each state less its prediction: in sigmas, or where there is no noise."""
             x, linked = x.reshape(states, n), self.past[len(self.past) - states + 1 :]
             each = [
-                (b - f.move(a))[which] / f.Q**0.5 for a, b, f in zip(x, x[1:], linked, strict=False)
+                (f.whitener(which) if noisy else np.eye(which.sum())) @ (b - f.move(a))[which]
+                for a, b, f in zip(x, x[1:], linked, strict=False)
             ]
             return np.concatenate([np.zeros(0), *each])
 
@@ -204,7 +222,7 @@ class Estimator:
             return np.r_[W @ (x[:n] - mean), gaps(x, ~self.constant)]
 
         def held(x):
-            return np.r_[*map(self.equalities, x.reshape(states, n)), 1e-3 * gaps(x, self.constant)]
+            return np.r_[*map(self.equalities, x.reshape(states, n)), gaps(x, self.constant, False)]
 
         own = np.eye(states)[lead:] if self.arrival else np.ones((len(Z), 1))
         G, g = np.kron(np.eye(states)[lead:], self.G), np.tile(self.g, states - lead)

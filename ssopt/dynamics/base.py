@@ -11,8 +11,8 @@ class Forecast(NamedTuple):
     """What dynamics expect of the step into a frame, once they have seen its readings.
 
     u        is added to the prediction
-    Q        the variance over the whole step
-    prior    of the predicted state; with it, the sparse arrival cost needs no state of its own
+    Q        the variance over the whole step, which may be a `Precision`
+    prior    the predicted state's `Precision`, which becomes the sparse arrival cost
     doubted  a mask of readings that a rejecting loss leaves out of its start
     """
 

@@ -78,7 +78,7 @@ class ExactArrival(Arrival):
         if top:
             stack[spent, spent] = 1e-14 * np.abs(stack[:, spent]).max(axis=0, initial=0)
         root = dgeqrf(stack, lwork=64 * n, overwrite_a=True)[0][len(spent) :, len(spent) :][i, j]
-        if link.noise.any_exact and not link.constant[link.noise.exact].all():
+        if link.noise.any_exact and not link.holds_constants_only:
             sizes = np.maximum.reduceat(np.abs(root), pattern.indptr[:-1])
             most = _SUREST * (np.abs(H.data).max(initial=0) or np.inf)
             root /= np.maximum(sizes / most, 1)[i]

@@ -28,8 +28,10 @@ _SINGULAR = 1e-12  # an eigenvalue of the correlation matrix
 
 
 class Precision(NamedTuple):
-    """A variance, given by its inverse: rows' diag(weights) rows. That can be sparse where the
-    variance itself is dense."""
+    """A variance, given by its inverse: rows' diag(weights) rows.
+
+    That can be sparse where the variance itself is dense. It may leave out the extra unknowns.
+    """
 
     rows: Any
     weights: Any

@@ -101,7 +101,8 @@ class Process:
         """
         legs = []
         for time, given in stops:
-            whole = given.A is not None or given.noise is not None or defines(dynamics, "variance")
+            whole = given.A is not None or given.noise is not None
+            whole = whole or defines(dynamics, "variance") or defines(dynamics, "forecast")
             if given.since > start:  # the frames in between had nothing of their own
                 legs += self.legs(dynamics, start, [(given.since, NOTHING)])
                 start = given.since
@@ -123,7 +124,7 @@ class Process:
                     "u to predict, under other names, or give each frame its u."
                 )
             self._prediction = self._prediction or _Prediction(self._model, dynamics, gap, x)
-            plain = Transition(self._link(None, noise), given.u, scale)
+            plain = Transition(self._link(None, noise), given.u, scale, None, given.prior)
             return _Step(self, self._prediction, dynamics, gap, plain, x)(x)
         A = self.matrix(dynamics) if given.A is None else given.A
         u = None if dynamics.u is None else self._vector(dynamics.u, "The dynamics' u")
@@ -143,8 +144,9 @@ class Process:
 
     def _keep(self, name: str, value: Any, read: Callable[[Any, str], Any]) -> Any:
         """Values decide, since a user may fill one array again and again."""
-        if isinstance(value, Precision):
-            return read(value, name)
+        if isinstance(value, Precision) or (isinstance(value, str) and value == "auto"):
+            where = "a Forecast" if isinstance(value, Precision) else "the estimator"
+            raise InputError(f"{name} must be numbers. This value is for {where} alone.")
         frozen = isinstance(value, sp.csr_array) and not value.data.flags.writeable
         own = value if frozen else (as_sparse if sp.issparse(value) else as_floats)(value, name)
         if name not in self._kept or not _same(own, self._kept[name][0]):
@@ -152,8 +154,11 @@ class Process:
         return self._kept[name][1]
 
     def _noise(self, Q: Any, name: str) -> Noise:
+        return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
+
+    def _row_noise(self, Q: Any, name: str) -> Noise:
         if not isinstance(Q, Precision):
-            return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
+            raise InputError(f"{name} must be a Precision, not {type(Q).__name__}.")
         W = self._keep("A Precision's rows", Q.rows, self._precision_rows)
         weights = as_vector(Q.weights, np.shape(Q.rows)[0], f"{name}: weights")
         require(weights >= 0, weights, f"{name}: weights", "zero or more")
@@ -171,9 +176,11 @@ class Process:
         u = None if forecast.u is None else self._vector(forecast.u, "The forecast's u")
         if given.noise is not None or forecast.Q is None:
             return given._replace(u=_sum(given.u, u))
-        noise = self._keep("The forecast's Q", forecast.Q, self._noise)
-        prior = forecast.prior and self._noise(forecast.prior, "The forecast's prior")
-        return given._replace(u=_sum(given.u, u), noise=noise, prior=prior)
+        Q, prior, name = forecast.Q, forecast.prior, "The forecast's Q"
+        sparse = isinstance(Q, Precision)
+        noise = self._row_noise(Q, name) if sparse else self._keep(name, Q, self._noise)
+        ahead = None if prior is None else self._row_noise(prior, "The forecast's prior")
+        return given._replace(u=_sum(given.u, u), noise=noise, prior=ahead)
 
     def _vector(self, u: Any, name: str) -> Floats:
         return as_vector(padded(self._model, u, 0.0), self.n, name)
@@ -211,9 +218,8 @@ class _Step:
     def __call__(self, x: Floats) -> Transition:
         (A, offset), plain = self._prediction.near(self._dynamics, self._gap, x), self._plain
         link = self._process._link(A, plain.link.noise)
-        return Transition(
-            link, _sum(offset, plain.u), plain.scale, None if self._dynamics.linear else self
-        )
+        again = None if self._dynamics.linear else self
+        return plain._replace(link=link, u=_sum(offset, plain.u), again=again)
 
 
 class _Prediction(Model):

@@ -79,6 +79,11 @@ class Link:
         """Those of them that have no noise either."""
         return self.still & self.noise.fixed
 
+    @property
+    def holds_constants_only(self) -> bool:
+        """Whether each row without noise is that of a constant state. Such rows come last."""
+        return bool(self.constant[self.noise.exact[-len(self.constant) :]].all())
+
 
 def identity_rows(A: Sparse) -> Mask:
     return (A.diagonal() == 1) & (with_values(A, np.abs(A.data)) @ np.ones(A.shape[1]) == 1)

@@ -38,7 +38,7 @@ class MHE(Estimator):
     """One state for each of the last `window` frames, tied by x[k] = A x[k-1] + u + w.
 
     Q           "auto" to learn it from the stream, or the variance of w for one frame interval:
-                a scalar, a diagonal, a matrix or a `Precision`
+                a scalar, a diagonal or a matrix
     x0, P0      the state at the first frame, before its readings, and its variance
     dynamics    a `Dynamics`, which may be nonlinear or learn as it goes
     arrival     "exact" (dense), "sparse", or "auto": exact up to 250 states, if Q is given
@@ -89,16 +89,17 @@ class MHE(Estimator):
         self._tracker = Tracker(
             model, self._process, P0, self._x0, options.get("unobservable", "raise") != "raise"
         )
-        self._extra_unknowns = bool(model.extra_unknowns)
+        # Its own prior is sparse at any size, but has no room for extra unknowns.
+        self._brings_prior = isinstance(dynamics, AutoQ) and not model.extra_unknowns
+        self._foresees = defines(dynamics, "forecast")
         self.arrival = arrival
         self._nominal = choice("covariance", covariance, "final", "nominal") == "nominal"
         super().__init__(model, loss, window, **options)
         # The printed algorithm has no restart, and asking for its start means asking for it.
-        self._restart = (
-            not (loss.convex or self._paper_variant or defines(dynamics, "forecast"))
-            if restart is None
-            else bool(restart)
-        )
+        usual = not (loss.convex or self._paper_variant or self._foresees)
+        self._restart = usual if restart is None else bool(restart)
+        if self._restart and self._foresees:
+            raise InputError('restart is for a given Q. With Q="auto", the past gives way at once.')
         if self._restart and loss.form == "quadratic":
             raise InputError("restart needs a robust loss: least squares cannot tell an outlier.")
 
@@ -177,9 +178,7 @@ class MHE(Estimator):
         n = self._process.n
         self._arrival_by_size = choice("arrival", value, "auto", "exact", "sparse") == "auto"
         if self._arrival_by_size:
-            # A forecast's own prior is sparse at any size, but has no room for extra unknowns.
-            own = isinstance(self._dynamics, AutoQ) and not self._extra_unknowns
-            value = "exact" if n <= _EXACT_BY_DEFAULT and not own else "sparse"
+            value = "exact" if n <= _EXACT_BY_DEFAULT and not self._brings_prior else "sparse"
         if value == "exact" and n > DENSE_AT_MOST:
             raise InputError(
                 f"The exact arrival cost is dense, and {n} states are too many for it "
@@ -213,7 +212,7 @@ class MHE(Estimator):
     def _working_copy(self, memory: Memory) -> Dynamics:
         """The dynamics, to be changed by one frame."""
         dynamics = memory.tracked.dynamics
-        if not (defines(dynamics, "learn") or defines(dynamics, "forecast")):
+        if not (self._foresees or defines(dynamics, "learn")):
             return dynamics
         return copy.deepcopy(dynamics, {id(part): part for part in (self.model, self.model.net)})
 
@@ -225,9 +224,8 @@ class MHE(Estimator):
         if horizon is None:
             return None, Window(self._assembler, [frame]), ()
         tracking, rate = memory.tracked, memory.rate
-        if defines(dynamics, "forecast"):  # which must know of the turn, so it is part of the step
-            horizon, rate = self._tracker.foreseen(horizon, dynamics, given, rate), 0.0
-            horizon = horizon._replace(rates=())
+        if self._foresees:  # and then the forecast has the turn in its u
+            horizon, rate = self._tracker.foreseen(horizon, dynamics, given, memory), 0.0
         blanks = horizon.frames[len(tracking.horizon.frames) : -1] if tracking.horizon else ()
         horizon = horizon.shortened(self.window, self._assembler, self._nominal)
         return horizon, horizon.window(self._assembler, rate), tracking.recent + blanks
@@ -243,8 +241,7 @@ class MHE(Estimator):
         warm, merged = self._is_warm(fit), self._search.mirrors.merged
         if not tracking.undecided and watchdog.rules_out(memory.last, fit):
             fit.mirror = None
-        screened = window.frames[-1].doubted is not None
-        if not (self.loss.convex or self._paper_variant or fit.program.extension or screened):
+        if not (self.loss.convex or self._paper_variant or fit.program.extension or self._foresees):
             fit = watchdog.reconsidered(fit, self._minimiser)
         recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
         if horizon is not None:
@@ -255,7 +252,7 @@ class MHE(Estimator):
         estimate = Estimate(fit)._without(free, coverage.unseen)
         dynamics.learn(estimate)
         estimate.learnt, lag = dynamics.report(), None
-        if window.frames[-1].transition and not defines(dynamics, "forecast"):
+        if window.frames[-1].transition and not isinstance(dynamics, AutoQ):
             lag = (tracking.lag or Lag.at_first(fit)).after(fit)
             estimate._lagging = lag.found
         undecided = fit.mirror is not None or merged

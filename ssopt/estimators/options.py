@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, as_count, as_floats, as_sparse, compact, limits
+from ssopt.dynamics.noise import Precision
 from ssopt.errors import InputError, option, unknown
 from ssopt.formulation.losses import Loss
 from ssopt.formulation.terms import Constraints
@@ -131,7 +132,8 @@ def per_frame(model: Model, value: Any, name: str, frames: int) -> Any:
     """One entry for each frame, of sigma, A, u or Q. One value alone serves for all frames."""
     if isinstance(value, pd.DataFrame | pd.Series):
         value = (model.in_meter_order(value) if name == "sigma" else value).to_numpy()
-    if sp.issparse(value) or np.isscalar(value) or getattr(value, "ndim", 1) == 0:
+    single = sp.issparse(value) or np.isscalar(value) or isinstance(value, Precision)
+    if single or getattr(value, "ndim", 1) == 0:
         return [value] * frames
     if not isinstance(value, list | tuple | np.ndarray):
         raise InputError(f"{name} must be a list or an array, with one entry for each frame.")

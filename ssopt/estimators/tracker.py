@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssopt.arrays import Floats, Sparse, scale_rows
-from ssopt.dynamics.base import Dynamics
+from ssopt.dynamics.base import Dynamics, Forecast
 from ssopt.dynamics.exact_arrival import ExactArrival
 from ssopt.dynamics.noise import Noise
 from ssopt.dynamics.process import NOTHING, Given, Process
@@ -64,17 +64,24 @@ class Tracker:
             frames.append(self._blank(time, x, into) if time < frame.time else newest)
         return horizon._replace(frames=tuple(frames))
 
-    def foreseen(self, horizon: Horizon, dynamics: Dynamics, given: Given, rate: float) -> Horizon:
-        """The horizon once the dynamics have seen its newest frame. Phasors turn at this rate."""
-        *past, frame = horizon.frames
-        if frame.transition is None:
+    def foreseen(
+        self, horizon: Horizon, dynamics: Dynamics, given: Given, memory: Memory
+    ) -> Horizon:
+        """The horizon once the dynamics have seen its newest frame, and made their forecast."""
+        (*past, frame), process = horizon.frames, self._process
+        if frame.transition is None or memory.last is None:
             return horizon
-        process, before, gap = self._process, past[-1].x, frame.time - past[-1].time
-        x = frame.transition.predict(before)
-        forecast = dynamics.forecast(frame.model, frame.z.copy(), x.copy(), gap, rate)
-        into = process.transition(dynamics, gap, process.foreseen(forecast, given), before)
-        frame = frame._replace(x=into.predict(before), transition=into, doubted=forecast.doubted)
-        return horizon._replace(frames=(*past, frame))
+        x, gap = frame.transition.predict(past[-1].x), frame.time - memory.last.time
+        forecast = dynamics.forecast(frame.model, frame.z.copy(), x.copy(), gap, memory.rate)
+        if not isinstance(forecast, Forecast):
+            raise InputError(f"{type(dynamics).__name__}.forecast must give an ssopt.Forecast.")
+        doubted = None if forecast.doubted is None else np.array(forecast.doubted)
+        if doubted is not None and (doubted.shape, doubted.dtype) != (frame.z.shape, bool):
+            raise InputError(f"The forecast's doubted must be a mask of {len(frame.z)} readings.")
+        given = process.foreseen(forecast, given)
+        into = process.transition(dynamics, frame.time - past[-1].time, given, past[-1].x)
+        frame = frame._replace(x=into.predict(past[-1].x), transition=into, doubted=doubted)
+        return horizon._replace(frames=(*past, frame), rates=())
 
     def afresh(self, horizon: Horizon, recent: tuple[Frame, ...]) -> Horizon:
         """These frames with no past. A state without noise goes back to its first prior."""

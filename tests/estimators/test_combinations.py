@@ -24,6 +24,12 @@ class Moving(ssopt.Dynamics):
         return self.move(x)
 
 
+class Learning(Moving, ssopt.AutoQ):
+    def __init__(self, move):
+        ssopt.AutoQ.__init__(self)
+        self.move = move
+
+
 LOSSES = {
     "quadratic": (losses.Quadratic(), ["osqp", "direct", "cvxpy", "admm", "qr", "svd"]),
     "absolute": (losses.Absolute(), ["highs", "cvxpy"]),
@@ -179,11 +185,13 @@ def draw_dynamics(rng, how, x, n, gap):
     return lambda v: np.r_[A @ v[:n] + told["u"], v[n:]], variance, told
 
 
-def draw(seed):
+def draw(seed, learnt=False):
     rng = np.random.default_rng(seed)
     kind = rng.choice(["linear", "dc", "pmu", "polar", "ac"])
     loss = rng.choice(list(LOSSES), p=[0.5, 0.1, 0.15, 0.1, 0.15])
+    loss = "hampel" if learnt and loss == "absolute" else loss
     arrival = None if loss == "absolute" else rng.choice([None, "exact", "sparse"])
+    arrival = arrival or ("sparse" if learnt else None)
     cleaning = loss == "quadratic" and not arrival and kind != "polar"
     bad_data = rng.choice([None, "remove", "remove", "correct"]) if cleaning else None
     window, zero_injection = int(rng.integers(1, 4)), bool(rng.random() < 0.5)
@@ -194,7 +202,7 @@ def draw(seed):
     model, equations, correlation = draw_readings(rng, kind, model, equations, flat)
     x, m = np.r_[x, extra + 0.01 * rng.standard_normal(len(extra))], model.n_meters
     constant = np.arange(len(x)) >= n
-    constant[0] = bool(arrival) and rng.random() < 0.25
+    constant[0] = bool(arrival) and rng.random() < 0.25 and not learnt
 
     C = rng.standard_normal((int(rng.random() < 0.4), n))
     C = np.r_[C, -2 * C] if rng.random() < 0.5 else C  # a repeated equality adds nothing
@@ -241,8 +249,11 @@ def draw(seed):
 
     if arrival:
         options |= {"loss": LOSSES[loss][0], "arrival": str(arrival), "restart": False}
-        options |= {"dynamics": Moving(lambda x: moves[0](x)[:n])} if how == "nonlinear" else {}
-        ours = ssopt.MHE(model, window, Q * ~constant[:n], x0=flat, **options)
+        if how == "nonlinear":
+            options["dynamics"] = (Learning if learnt else Moving)(lambda x: moves[0](x)[:n])
+        if not (learnt and how == "nonlinear"):
+            options["Q"] = "auto" if learnt else Q * ~constant[:n]
+        ours = ssopt.MHE(model, window, x0=flat, **options)
     elif bad_data:
         ours = ssopt.WLS(model, window, bad_data=str(bad_data), **options)
     else:
@@ -255,8 +266,9 @@ def draw(seed):
     ]
     told = [own | ({"Q": own["Q"] * ~constant[:n]} if "Q" in own else {}) for own in told]
     return SimpleNamespace(
-        ours=ours, theirs=theirs, frames=frames, gaps=gaps, told=told, x=x, how=how, kind=kind
-    )
+        ours=ours, theirs=theirs, frames=frames, gaps=gaps, told=told, x=x, how=how, truth=truth,
+        options=options,
+    )  # fmt: skip
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -289,3 +301,33 @@ def test_a_random_combination(seed):
             # Where A turns the state, an equality tests it again, and the count is not so simple.
             if case.how == "still" or not len(theirs.equalities(case.x)):
                 assert test.degrees_of_freedom == answer.degrees
+
+
+@pytest.mark.parametrize("seed", range(1000, 1060))
+def test_a_random_combination_with_a_learnt_q(seed):
+    """The dense estimator is told each forecast. The truth judges the forecasts themselves."""
+    case = draw(seed, learnt=True)
+    ours, theirs = case.ours, case.theirs
+    # Otherwise the sparse arrival cost has a state of its own, and rules that are tested apart.
+    comparable = theirs.arrival == "exact" or not (
+        len(theirs.priors) or any("Q" in told for told in case.told)
+    )
+    for k, (frame, gap, told) in enumerate(zip(case.frames, case.gaps, case.told, strict=True)):
+        estimate = ours.step(frame.z, gap, sigma=frame.sigma, **told)
+        assert estimate.status == "optimal"
+        if "bounds" not in case.options:
+            assert (abs(estimate.x - case.truth[k]) < 8 * estimate.std + 1e-6).all()
+        if not comparable:
+            continue
+        if k:
+            forecast = ours.dynamics.last
+            u = np.pad(forecast.u, (0, len(theirs.priors)))
+            frame.move = lambda x, move=frame.move, u=u: move(x) + u
+            if "Q" not in told:
+                frame.precision, frame.prior = (
+                    (rows.T * weights @ rows).toarray() for rows, weights in forecast[1:3]
+                )
+        answer = theirs.step(frame, case.x)
+        std = np.sqrt(np.diag(answer.covariance))
+        np.testing.assert_allclose(estimate.std, std, rtol=3e-3, atol=1e-9)
+        assert (abs(estimate.states - answer.states) <= 1e-2 * std + 1e-9).all()

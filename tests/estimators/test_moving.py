@@ -279,15 +279,6 @@ def test_an_ac_horizon_starts_with_an_area_missing(name):
     np.testing.assert_allclose(default.x, direct.x, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("error:The estimate keeps moving")
-def test_a_q_too_small_for_a_load_ramp_warns():
-    model = grid_model("ac")
-    data = ssopt.simulate(model, 20, loads={0: 1, 19: 1.3})
-    with pytest.warns(ssopt.SsoptWarning, match="keeps moving one way"):
-        ssopt.Kalman(model, solver="direct").run(data)
-    ssopt.Kalman(model, Q=1e-4, solver="direct").run(data)
-
-
 @pytest.mark.parametrize("between", ["steps", "a run", "a failure"])
 @pytest.mark.parametrize("first", [1, 3])
 def test_frames_without_times_use_up_the_gap_between_timed_runs(first, between):

@@ -6,13 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Ints, Sparse, compact, sums
+from ssopt.arrays import Floats, Ints, Mask, Sparse, compact, scale_rows, sums
 from ssopt.dynamics.gauge import Fitter, Gauge
+from ssopt.dynamics.screening import SURPRISE
 from ssopt.linalg.augmented import reciprocal, row_norms
 from ssopt.linalg.factor import Factor
+from ssopt.linalg.patterns import unit_rows
 from ssopt.models.base import Model
 
-_RIDGE = 1e-4  # of a full frame, so that what no reading shows stays where it is
+_RIDGE = 1e-6  # of a full frame, so that what no reading shows stays where it is
 # States share their filters if their levels' errors are so alike, link by link. A long chain of
 # links is cut where a few draws of those errors change by so many deviations.
 _ALIKE, _CUT = 0.99, 0.5
@@ -36,6 +38,12 @@ class Alone(NamedTuple):
         """How far a fit of these residuals moves the state."""
         return self.factor.solve(np.pad(residual, (0, len(self.factor.weights) - len(residual))))
 
+    def robust_move(self, residual: Floats) -> Floats:
+        """The same, once each reading that the fit leaves far off has its fitted value."""
+        left = residual - self.A @ (move := self.move(residual))
+        gross = (np.abs(left) > SURPRISE) & (self.weights > 0)
+        return move - self.move(left * gross) if gross.any() else move
+
     def fitted(self, residual: Floats) -> Floats:
         return np.asarray(self.A @ self.move(residual))
 
@@ -53,6 +61,8 @@ class Yardstick(Gauge):
         self.rows.data.flags.writeable = False  # so nobody need compare them again
         self.areas = _areas(self.H, self.weak.draws)
         self._sizes = np.bincount(self.areas)
+        counts = unit_rows(self.areas, len(self._sizes)).T @ abs(self.H.sign()).T
+        self._shares = scale_rows(sp.csr_array(counts), reciprocal(counts.sum(axis=1)))
         self._pulls = [self.H.T @ (self.H @ p) + self.ridge * p for p in self.weak.samples]
 
     def signals(self, change: Floats) -> Floats:
@@ -61,6 +71,10 @@ class Yardstick(Gauge):
 
     def by_area(self, values: Floats) -> Floats:
         return sums(self.areas, values, len(self._sizes)) / self._sizes
+
+    def share_by_area(self, readings: Mask) -> Floats:
+        """The share of each area's readings that these are."""
+        return np.asarray(self._shares @ (1.0 * readings))
 
     def alone(self, model: Model, z: Floats, x: Floats) -> Alone:
         rows = model.whitened_rows(z, x)

@@ -19,6 +19,9 @@ _JUMP = 1e4, 100.0  # both of these, in the last filter
 _SWITCH = 1e-3
 _POOLING = 0.01  # the chance that a signal comes to move as the others do
 _STILL_AT_FIRST = 0.9
+# So much of a jump's chance is left out of a prior. With no reading to rule it out, its huge
+# variance would drop the past at every dropout.
+_IDLE = 0.02
 _LONGEST = 10.0  # a gap counts as no more frames than this, for those chances
 _HOPELESS = 100.0  # a squared innovation; the exponential of more would underflow
 
@@ -78,6 +81,9 @@ class Bank(NamedTuple):
     def with_trend(self, change: Floats) -> "Bank":
         return self._replace(trend=self.trend + _HAS_TREND * change.astype(np.float32))
 
+    def widened(self, variance: Floats) -> "Bank":
+        return self._replace(ll=self.ll + variance.astype(np.float32))
+
     def regrouped(self, old: Ints, factor: Floats) -> "Bank":
         """For new signals, each of which is a factor times one of the old."""
         f, (chance, level, trend, *rest) = factor.astype(np.float32), (v[:, old] for v in self)
@@ -99,14 +105,18 @@ class Bank(NamedTuple):
         Returns its mean, and its precision over that of the signal.
         """
         chance, innovation, precision = self._weighed(seen, noise)
-        kept = precision * noise.astype(np.float32)  # of each filter's prediction
-        kept[-1] = 0
+        kept = precision * noise  # of each filter's prediction
+        kept[-1] /= np.maximum(innovation[-1] ** 2 * precision[-1], 1)
+        chance[-1] = np.maximum(chance[-1] - _IDLE, 0)
+        chance /= chance.sum(axis=0)
         back = kept * innovation
-        share, mean = _mean(chance, kept).astype(float), _mean(chance, back).astype(float)
+        share, mean = _mean(chance, kept), _mean(chance, back)
+        gain = _mean(chance, self.ll * precision)  # 1 - share, without its rounding
         # Filters that disagree widen the answer. Past some point, only the mean could be matched.
         disagreement = np.maximum(_mean(chance, back * back) - mean * mean, 0) / noise
-        share = np.clip(np.maximum(share - disagreement, share / 2), 1e-30, 1 - 1e-6)
-        return seen - mean / share, share / (1 - share)
+        widening = np.minimum(disagreement, share / 2)
+        share = np.maximum(share - widening, 1e-30)
+        return seen - mean / share, share / (gain + widening)
 
     def updated(self, seen: Floats, noise: Floats, moved: Floats) -> "Bank":
         """After a frame in which the estimator's own answer has `moved` by so much."""

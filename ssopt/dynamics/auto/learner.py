@@ -24,6 +24,9 @@ _MEMORY = 0.9  # of a reading's walk, and of the noise's size
 # Beyond so many standard deviations, a reading's or a state's prior gives way by as much as it
 # was wrong. A state's takes more, as its level has filters of its own.
 _READING_LEAP, _STATE_LEAP = 3.0, 4.0
+# Up to this share of an area's readings leap by chance. Beyond it, its level gains a variance
+# that reaches one frame's when a third of them do.
+_CALM, _STIRRED = 0.15, 30.0
 _PATIENCE = 2  # frames, after which a critical meter is believed
 _REGAUGE, _CHANGED = 30, 3.0  # frames at least, and the factor on a variance that calls for it
 _OPEN = 0.1  # frames: a past that is worth less has been dropped
@@ -124,9 +127,12 @@ class AutoQ(Dynamics):
         deviation = np.sqrt(1 + variance * scale * weak.leverage * frame.weights)
         doubted = screening.lone(gauge, innovation, deviation, frame.fitted)
         doubted &= (past.strikes < _PATIENCE) | (weak.leverage < screening.CRITICAL)
-        seen = expected + frame.move(innovation * ~doubted)
+        seen = expected + frame.robust_move(innovation * ~doubted)
 
-        # The weak directions, from the filters.
+        # The weak directions, from the filters. They seldom stay where many readings leap.
+        leapt = (np.abs(innovation) > _READING_LEAP * deviation) & ~doubted
+        stirred = np.maximum(gauge.share_by_area(leapt) - _CALM, 0)
+        bank = bank.widened(_STIRRED * scale * stirred**2)
         mean, worth = bank.prior(gauge.signals(seen), frame.area_noise * scale)
         move = mean[gauge.areas] * weak.deviation
         worth = np.maximum(worth / frame.area_noise, _LEAST_WORTH)[gauge.areas]
@@ -153,7 +159,7 @@ class AutoQ(Dynamics):
             "move": _size(move) / gap,
             "walk": _size(gauge.deviation * np.sqrt(level_walk * scale / gap)),
             "memory": float(error @ level_prior / error.sum()),
-            "opened": np.count_nonzero(level_prior < _OPEN) / gauge.n,
+            "opened": float(np.mean(level_prior < _OPEN)),
             "rotation": turn,
             "doubted": int(np.count_nonzero(doubted)),
         }
