@@ -114,7 +114,7 @@ class Answer:
 class Frame:
     """`residual(z, x)` is in sigmas. The state came by `move`, with the variance Q on each.
 
-    A forecast gives the `precision` of that step in place of Q, and that of the `prior` it leads to.
+    A forecast gives the `precision` of that step in place of Q, and that of its `prior`.
     """
 
     z: np.ndarray
