@@ -102,6 +102,19 @@ def test_a_wide_table_keeps_its_timestamps(cli):
     assert table(out)["time"].unique().tolist() == pd.read_csv(wide)["time"].tolist()
 
 
+def test_a_lag_points_to_q_auto_which_cures_it(cli):
+    model = ssopt.PMUModel(case("ieee14"), ssopt.pmu_meters(case("ieee14")))
+    data = ssopt.simulate(model, 10, steps=[{"start": 6, "buses": [9, 10, 14], "scale": 0.9}])
+    ssopt.write_measurements(data, "z.csv")
+    truth = np.ravel([abs(model.phasors(x)) for x in data.x])
+    out, err = cli("estimate ieee14 z.csv -e rmhe")
+    assert "lagged the readings in 2 frames. Try --q auto" in err
+    assert abs(table(out)["vm"] - truth).max() > 0.05
+    out, err = cli("estimate ieee14 z.csv -e rmhe --q auto")
+    assert "lagg" not in err and "dropped at some buses" in err
+    assert abs(table(out)["vm"] - truth).max() < 0.01
+
+
 def test_the_dc_model_says_what_it_leaves_out(cli):
     out, err = cli("estimate ieee14 --model dc", SCADA)
     assert "48 other meters are left out" in err and table(out)["vm"].tolist() == pytest.approx(
@@ -167,6 +180,7 @@ def test_a_terminal_gets_a_neat_table_and_no_control_characters(cli, monkeypatch
         ("estimate ieee14 z.csv --flows -", "Two tables"),
         ("simulate ieee14 --pmus 2,2 -o y.csv", "--pmus names bus 2 twice"),
         ("estimate ieee14 z.csv --q 1e-6", "--q is for"),
+        ("estimate ieee14 z.csv -e mhe --q fast", "--q must be auto or a number"),
         ("estimate ieee14 z.csv -e ms --thresholds 5,4,3", "order"),
         ("estimate ieee14 z.csv -e mhe --bad-data", "rmhe"),
         ("estimate ieee14 z.csv --solver-option rho", "KEY=VALUE"),
