@@ -95,6 +95,14 @@ def compact(matrix: Sparse) -> Sparse:
     return matrix
 
 
+def compressed(
+    kind: type[Sparse], data: NDArray[Any], indices: Ints, indptr: Ints, shape: tuple[int, int]
+) -> Sparse:
+    """A CSR or CSC matrix on 32-bit indices. One 64-bit array would have scipy widen the other."""
+    narrow = (part.astype(np.int32, copy=False) for part in (indices, indptr))
+    return kind((data, *narrow), shape=shape)
+
+
 def with_values(matrix: Sparse, values: NDArray[Any]) -> Sparse:
     """New values on the same index arrays, by which a solver knows the pattern at a glance."""
     result = object.__new__(type(matrix))  # in a fifth of the time that copy.copy takes

@@ -10,7 +10,18 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, sums, with_values
+from ssopt.arrays import (
+    Floats,
+    Ints,
+    Sparse,
+    compact,
+    compressed,
+    entry_rows,
+    same_values,
+    sums,
+    with_values,
+)
+from ssopt.linalg.pairs import sorted_pairs
 
 
 class Gain:
@@ -82,42 +93,23 @@ class _Plan:
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
-        partners = A.indptr[1:][gain.rows] - np.arange(A.nnz, dtype=np.int32)
+        partners = A.indptr[1:].take(gain.rows) - np.arange(A.nnz)
         self._dense = [block for k in range(len(gain.offsets) - 1) if (block := _Block.of(gain, k))]
         for block in self._dense:
             partners[block.entries] = 0
-
-        # Each entry with itself and those after it in its row, listed by the entry's column.
-        by_column = with_values(A, np.arange(A.nnz, dtype=np.int32)).tocsc()
-        counts = partners.take(by_column.data)
-        starts = np.r_[0, np.cumsum(counts)]
-        first = np.repeat(by_column.data, counts)
-        second = np.arange(len(first)) + np.repeat(by_column.data - starts[:-1], counts)
-        listed = (
-            np.arange(len(first), dtype=np.int32),
-            A.indices.take(second),
-            starts[by_column.indptr],
-        )
-        # A transpose is a counting sort, after which the pairs of one gain entry are together.
-        pairs = sp.csr_array(listed, shape=(n, n)).tocsc()
-        fresh = np.ones(len(first) + 1, bool)
-        fresh[1:-1] = pairs.indices[1:] != pairs.indices[:-1]
-        fresh[pairs.indptr] = True
-        heads = np.flatnonzero(fresh)
-        upper = np.diff(heads), pairs.indices.take(heads[:-1]), np.searchsorted(heads, pairs.indptr)
-        shares = sp.csc_array(upper, shape=(n, n))
-
+        first, self._partner, counts = sorted_pairs(A, partners)
         # The pattern has room for the whole diagonal and the dense blocks too.
-        room = sum((block.room for block in self._dense), sp.eye_array(n, format="csc", dtype=int))
-        total = compact(shares * 2 + room.sign())
-        self.pattern = with_values(total, np.ones(total.nnz))
-        indptr = np.r_[0, np.cumsum(total.data // 2)].astype(np.int32)
-        self._products = sp.csr_array(
-            (np.empty(len(first)), first.take(pairs.data), indptr), shape=(total.nnz, A.nnz)
-        )
-        self._partner, self._version = second.take(pairs.data), -1
+        if self._dense or not np.diff(counts.indptr).all():
+            room = sum((b.room for b in self._dense), sp.eye_array(n, format="csc", dtype=int))
+            counts = compact(counts * 2 + room.sign())
+            counts.data //= 2
+        self.pattern = with_values(counts, np.ones(counts.nnz))
+        indptr = np.zeros(counts.nnz + 1, np.int32)
+        np.cumsum(counts.data, out=indptr[1:])
+        products = np.empty(len(first)), first, indptr
+        self._products, self._version = compressed(sp.csr_array, *products, (counts.nnz, A.nnz)), -1
         if self._dense:
-            position = with_values(total, np.arange(total.nnz))
+            position = with_values(counts, np.arange(counts.nnz))
             self._targets = [block.targets(position) for block in self._dense]
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
