@@ -35,7 +35,8 @@ _HUGE = 1e140  # beyond which a sum of squares overflows
 _EQUATIONS = ("measure", "phasors", "jacobian", "residual")
 # What a class works out from its own equations, and so is wrong for a subclass with others.
 _SHORTCUTS = ("linear", "check_jacobian", "linearise", "reread", "curvature", "parameter_jacobian",
-              "rotated_readings")  # fmt: skip
+              "rotated_readings", "cost_gradient")  # fmt: skip
+_FROM_ROWS = ("reread", "cost_gradient", "parameter_jacobian")
 
 
 class Core(Hooks):
@@ -69,9 +70,7 @@ class Core(Hooks):
         stale += ["jacobian"] * (
             depth("jacobian") > min(map(depth, ("measure", "phasors", "residual")))
         )
-        stale += [
-            name for name in ("reread", "parameter_jacobian") if depth(name) > depth("linearise")
-        ]
+        stale += [name for name in _FROM_ROWS if depth(name) > depth("linearise")]
         for name in stale:
             setattr(cls, name, getattr(Core, name))
 
@@ -128,6 +127,10 @@ class Core(Hooks):
             return None
         with np.errstate(all="ignore"):
             return self._rows_with(rows.A, new, x)
+
+    def cost_gradient(self, z: Floats, x: Floats) -> Floats | None:
+        """A'(A x - b) of the rows that are present, if that is much cheaper than to linearise."""
+        return None
 
     def rotated_readings(self, z: Floats, x: Floats, angle: float) -> Floats:
         """The readings of a frame near x, had every phasor been turned by this angle."""

@@ -1,16 +1,28 @@
 """The AC model: any mix of SCADA and phasor readings."""
 
 from functools import cached_property
+from math import isnan
 from typing import Any
 
 import numpy as np
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, same_values
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    largest,
+    same_values,
+    sums,
+    with_values,
+)
 from ssopt.grid.angles import incidence, phase_shifts, unwrapped_angles
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
-from ssopt.models.balanced.equations import Equations, RealLayout
+from ssopt.models.balanced.equations import Equations, Sensed, selection
 from ssopt.models.balanced.grid import GridModel, plausible
+from ssopt.models.balanced.layout import RealLayout
 from ssopt.models.balanced.lone import lone_readings
 from ssopt.models.balanced.placing import Places, place
 from ssopt.models.balanced.start import start_voltages
@@ -24,27 +36,53 @@ class _PolarEquations(Equations):
     def __init__(self, net: Network, meters: Meters, places: Places, free: Ints) -> None:
         # In rectangular form a current phasor stays smooth through zero.
         super().__init__(net, meters, places, (("im", "ia"),), timed=True)
-        angle_column = np.full(net.n_buses, -1)
-        angle_column[free] = np.arange(len(free))
-        self._layout = RealLayout(self.L, angle_column, len(free) + np.arange(net.n_buses))
-        self._voltmeters, self._angle_meters = (
-            self.L.indptr[:-1][meters.of_type(kind)] for kind in ("vm", "va")
-        )
+        n, self._free = net.n_buses, free
+        self._columns = np.full(n, -1), len(free) + np.arange(n)
+        self._columns[0][free] = np.arange(len(free))
+        self._layout = RealLayout(self.L, self.parts, *self._columns)
+        voltage = np.zeros(self.L.nnz, bool)
+        voltage[self.L.indptr[self.sites[meters.of_type("vm", "va")]]] = True
+        self._voltages, self._Lt = selection(voltage), self.L.T
+        self._bus_parts = (2 * self._power_bus[:, None] + np.arange(2)).ravel()
 
-    def by_state(self, D: Complexes, vm: Floats, direction: Complexes) -> Sparse:
-        """The chain rule for dV = direction * (dvm + j vm dva). It overwrites D."""
-        D *= (1j * direction).take(self.columns)
-        D.real *= vm.take(self.columns)
+    def imaginary_layout(self, meters: Ints) -> RealLayout:
+        return RealLayout(self.L, self.parts[meters] | 1, *self._columns)
+
+    def derivatives(self, at: Sensed, vm: Floats, direction: Complexes) -> Complexes:
+        """Each dW by the angles and by the magnitudes, for dV = direction * (dvm + j vm dva)."""
+        D = np.empty((2, len(self.rows)), complex)
+        by_angle, by_size = D
+        at.g.take(self.rows, out=by_size, mode="clip")
+        by_size *= self.L.data
+        by_size *= direction.take(self.columns, out=by_angle, mode="clip")
+        (1j * vm).take(self.columns, out=by_angle, mode="clip")
+        by_angle *= by_size
+        # A power also moves with the voltage at its own bus.
+        own, power = self._own_entry, self._power
+        by_angle[own] = by_angle.take(own) - 1j * at.W[power]
+        by_size[own] = by_size.take(own) + at.F[power] * direction.conj().take(self._power_bus)
         # Exact zeros, lest rounding error pass for a reading of the other coordinate.
-        D.real[self._voltmeters] = D.imag[self._angle_meters] = 0
-        return self._layout.matrix(D)
+        by_angle.real[self._voltages] = by_size.imag[self._voltages] = 0
+        return D
 
     def scaled(
-        self, z: Floats, scale: Floats | float, vm: Floats, direction: Complexes
+        self, z: Floats | None, scale: Floats | None, vm: Floats, direction: Complexes
     ) -> tuple[Sparse, Floats]:
         """The Jacobian and the residuals, each row times its scale."""
-        residual, D = self.linearise(vm * direction, z, scale)
-        return self.by_state(D, vm, direction), residual
+        residual, at, gains = self.linearise(vm * direction, z, scale)
+        return self._layout.matrix(self.derivatives(at, vm, direction), gains), residual
+
+    def gradient(self, z: Floats, scale: Floats, vm: Floats, direction: Complexes) -> Floats:
+        """The chain rule backward, from the residuals through the sites to the buses."""
+        residual, at, gains = self.linearise(vm * direction, z, scale)
+        residual *= gains
+        if isnan(largest(residual)):
+            residual[np.isnan(residual)] = 0
+        pull, power = sums(self.parts, residual, 2 * len(at.F)).view(complex), self._power
+        own = sums(self._bus_parts, (pull[power] * at.F[power].conj()).view(float), 2 * len(vm))
+        at_buses = with_values(self._Lt, self.L.data) @ (pull.conj() * at.g) + own.view(complex)
+        at_buses *= direction
+        return np.concatenate([(vm * at_buses.imag).take(self._free), -at_buses.real])
 
 
 class ACModel(GridModel):
@@ -67,6 +105,8 @@ class ACModel(GridModel):
         self.unsigned_meters = np.setdiff1d(
             np.flatnonzero(meters.of_type("im")), self._equations.radial
         )
+        if len(self.unsigned_meters):
+            self._across = self._equations.imaginary_layout(self.unsigned_meters)
 
     def _renew(self) -> None:
         super()._renew()
@@ -79,7 +119,9 @@ class ACModel(GridModel):
         if (key := np.asarray(x[:count], float).tobytes()) != (known := last[0])[0]:
             angles = self.net.case_angles.copy()
             angles[self._free_angles] = x[:count]
-            last[0] = known = key, np.exp(1j * angles)
+            direction = np.empty(len(angles), complex)  # a third faster than exp(1j * angles)
+            direction.real, direction.imag = np.cos(angles), np.sin(angles)
+            last[0] = known = key, direction
         return x[count:], known[1]
 
     def phasors(self, x: Floats) -> Complexes:
@@ -94,12 +136,14 @@ class ACModel(GridModel):
         return self._equations.values(self.phasors(self.checked_state(x)))
 
     def jacobian(self, x: Floats) -> Sparse:
-        vm, direction = self._polar(self.checked_state(x))
-        return self._equations.by_state(self._equations.linearise(vm * direction)[1], vm, direction)
+        return self._equations.scaled(None, None, *self._polar(self.checked_state(x)))[0]
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         A, residual = self._equations.scaled(z, self._inverse_sigma, *self._polar(x))
         return marked_rows(A, residual + A @ x, self._all_present)
+
+    def cost_gradient(self, z: Floats, x: Floats) -> Floats | None:
+        return self._equations.gradient(z, self._inverse_sigma, *self._polar(x))
 
     def reread(self, rows: Rows, old: Floats, new: Floats, x: Floats) -> Rows | None:
         magnitudes = self._equations.magnitude
@@ -117,18 +161,17 @@ class ACModel(GridModel):
         if not len(rows):
             return None
         vm, direction = self._polar(x)
-        current = equations.L @ (vm * direction)
-        across = (-1j * np.exp(-1j * np.angle(current)) / self.sigma)[equations.rows]
-        A = equations.by_state(across * equations.L.data, vm, direction)
-        size = np.abs(current[rows])
+        at = equations.linearise(vm * direction)[1]
+        D = equations.derivatives(at._replace(g=np.exp(-1j * np.angle(at.F))), vm, direction)
+        size = np.abs(at.F[equations.sites[rows]])
         weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
-        return A[rows], weights, rows
+        return self._across.matrix(D, self._inverse_sigma[rows]), weights, rows
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:
             return None
         zeros = np.zeros(2 * len(self.zero_injection))
-        C, residual = self._no_injection.scaled(zeros, 1.0, *self._polar(x))
+        C, residual = self._no_injection.scaled(zeros, None, *self._polar(x))
         return C, residual + C @ x
 
     @cached_property

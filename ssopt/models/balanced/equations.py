@@ -2,10 +2,12 @@
 
 Every meter looks at one phasor F = L V: a voltage, or a current through a row of admittances.
 It reads F's real part, imaginary part, magnitude or angle, or the power V conj(F) at its bus.
+Meters that read parts of one complex number W, as P and Q do of conj(V) F, share a site: a row of
+L, whose value and derivatives are worked out once for them all.
 """
 
 import copy
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -29,18 +31,33 @@ from ssopt.grid.parameters import GridParameters
 from ssopt.linalg.patterns import unit_rows
 from ssopt.models.balanced.phasors import pairs
 from ssopt.models.balanced.placing import Places
-from ssopt.models.meters import POWER_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.meters import ANGLE_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
 
 _NO_CURRENT = 1e-9
+_POLAR_TYPES = ("vm", "va", "im", "ia")
+
+
+class Sensed(NamedTuple):
+    """At some voltages: each site's F and W, and the g for which dW = g dF at a held bus voltage.
+
+    An angle changes by Im(g dF) / |F|.
+    """
+
+    F: Complexes
+    W: Complexes
+    g: Complexes
 
 
 class Equations:
     """The meters' equations. Polar pairs of the `paired` types are read in rectangular form.
 
     Unless they are `timed`, no clock turns their phasors.
+
+    parts  where each meter finds its value among the real and imaginary parts of all W, in turn
     """
 
-    _last: tuple[Sparse, Complexes, Complexes, Complexes] | None = None
+    _last: tuple[Sparse, Complexes, Sensed] | None = None
+    _signed: tuple[Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -53,80 +70,83 @@ class Equations:
         Y, n = net.admittance, net.n_buses
         every = sp.vstack([sp.eye_array(n, format="csr"), Y.bus, Y.from_end, Y.to_end]).tocsr()
         at_bus = np.where(meters.of_type(*VOLTAGE_TYPES), 0, n) + places.bus
-        self._sources = np.where(places.end < 0, at_bus, 2 * n + places.end)
-        self.L = compact(every[self._sources])
-        self._unturned, self._turn = self.L.data, np.ones(len(meters), complex)
-        self._timed_at = np.where(meters.of_type(*POWER_TYPES) | (not timed), -1, places.bus)
-        self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
-        self.sigma = meters.sigma
-
-        # A reading is Re(part * quantity), magnitudes and angles apart.
-        self.part = np.where(meters.of_type("v_im", "i_im", "q"), -1j, 1)
-        self.power = _selection(meters.of_type("p", "q"))
-        self.magnitude = _selection(meters.of_type("vm", "im"))
-        self.angle = _selection(meters.of_type("va", "ia"))
-        self.any_angle = bool(meters.of_type("va", "ia").any())
+        sources = np.where(places.end < 0, at_bus, 2 * n + places.end)
         self.radial, self.tangential = pairs(meters, places, *paired)
-        self._power_bus = places.bus[self.power]
-        self._own_entry = np.flatnonzero(self.columns == places.bus[self.rows])[self.power]
+        power, polar = meters.of_type(*POWER_TYPES), meters.of_type(*_POLAR_TYPES)
+        # Powers come first and polar sites last, each pair on its own since its readings turn it.
+        kind = 1 + polar - power.astype(int)
+        kind[self.radial] = kind[self.tangential] = 3 + np.arange(len(self.radial))
+        _, readers, self.sites = np.unique(kind * every.shape[0] + sources, True, True)
+        self._power = slice(np.count_nonzero(power[readers]))
+        self._polar = slice(len(readers) - np.count_nonzero(polar[readers]), None)
+
+        self._sources, bus = sources[readers], places.bus[readers]
+        self.L = compact(every[self._sources])
+        self._unturned, self._turn = self.L.data, np.ones(len(readers), complex)
+        self._timed_at = np.where(power | (not timed), -1, places.bus)
+        self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
+        self._power_bus = bus[self._power]
+        self._own_entry = np.flatnonzero(self.columns == bus[self.rows])[self._power]
+
+        self.parts = 2 * self.sites + meters.of_type("q", "v_im", "i_im", *ANGLE_TYPES)
+        self.sign, self.sigma = np.where(meters.of_type("q"), -1.0, 1.0), meters.sigma
+        self.magnitude = selection(meters.of_type("vm", "im"))
+        self._angle = selection(meters.of_type(*ANGLE_TYPES))
+        self.any_angle = bool(meters.of_type(*ANGLE_TYPES).any())
 
     def values(self, V: Complexes) -> Floats:
-        return self._values(*self._at(V))
+        return self._values(self._at(V))
 
-    def _at(self, V: Complexes) -> tuple[Complexes, Complexes]:
-        """F and its factors. Values and derivatives are mostly asked for at the same voltages."""
+    def _at(self, V: Complexes) -> Sensed:
+        """Values and derivatives are mostly asked for at the same voltages."""
         last = self._last
         if last is None or last[0] is not self.L or not same_values(last[1], V):
-            last = self._last = self.L, V, (F := self.L @ V), self._factors(V, F)
-        return last[2], last[3].copy() if len(self.radial) else last[3]
+            F = self.L @ V
+            g = np.ones(len(F), complex)
+            V.conj().take(self._power_bus, out=g[self._power], mode="clip")
+            # Neither a magnitude nor an angle has a derivative where the phasor is zero.
+            g[self._polar] = F[self._polar].conj() * _per_size(F[self._polar])
+            last = self._last = self.L, V, Sensed(F, g * F, g)
+        return last[2]
 
-    def _factors(self, V: Complexes, F: Complexes) -> Complexes:
-        """The f for which each reading changes by Re(f dF), with its bus voltage held."""
-        factor = self.part.copy()
-        factor[self.power] = (self.part[self.power] * V.take(self._power_bus)).conj()
-        # Neither a magnitude nor an angle has a derivative where the phasor is zero.
-        for rows, exponent, part in [(self.magnitude, 1, 1), (self.angle, 2, -1j)][
-            : 1 + self.any_angle
-        ]:
-            size = np.abs(F[rows])
-            factor[rows] = F[rows].conj() * (
-                part / np.where(size > _NO_CURRENT, size**exponent, np.inf)
-            )
-        return factor
-
-    def _values(self, F: Complexes, factor: Complexes) -> Floats:
-        """Every reading but an angle is homogeneous in F, so it is Re(f F)."""
-        values = (factor * F).real.copy()
+    def _values(self, at: Sensed) -> Floats:
+        values = at.W.view(float).take(self.parts, mode="clip")
+        values *= self.sign
         if self.any_angle:
-            values[self.angle] = np.angle(F[self.angle])
+            values[self._angle] = np.angle(at.F[self.sites[self._angle]])
         return values
 
     def linearise(
-        self, V: Complexes, z: Floats | None = None, scale: Floats | float = 1.0
-    ) -> tuple[Floats, Complexes]:
-        """The residuals, and on L's pattern the D for which the readings change by Re(D dV).
+        self, V: Complexes, z: Floats | None = None, scale: Floats | None = None
+    ) -> tuple[Floats, Sensed, Floats]:
+        """The residuals, the sites, and the multiple of its part of dW that each reading moves by.
 
-        Both come multiplied, row by row, by `scale`.
+        The first and the last come multiplied, row by row, by `scale`.
         """
-        F, factor = self._at(V)
+        at, gains = self._at(V), self.sign
+        if scale is not None:  # the same array each time, by which a layout knows it
+            if (known := self._signed) is None or known[0] is not scale:
+                known = self._signed = scale, scale * self.sign
+            gains = known[1]
+        if self.any_angle:
+            plain, gains = gains, gains.copy()
+            gains[self._angle] *= _per_size(at.F[self.sites[self._angle]])
         if z is None:
-            residual = np.zeros(len(F))
-        else:
-            residual = z - self._values(F, factor)
-            # A magnitude below zero would put the optimum on the kink of |F|.
-            residual[self.magnitude] -= np.minimum(z[self.magnitude], 0)
-            if self.any_angle:
-                residual[self.angle] = wrap(residual[self.angle])
+            return np.zeros(len(gains)), at, gains
+        residual = z - self._values(at)
+        # A magnitude below zero would put the optimum on the kink of |F|.
+        residual[self.magnitude] -= np.minimum(z[self.magnitude], 0)
+        if self.any_angle:
+            residual[self._angle] = wrap(residual[self._angle])
             if len(self.radial):
-                self._make_rectangular(z, F, factor, residual)
-        D = (factor * scale).take(self.rows)
-        D *= self.L.data
-        D[self._own_entry] = D.take(self._own_entry) + (self.part * scale * F.conj())[self.power]
-        return residual * scale, D
+                at = self._rectangular(z, at, residual, gains, plain)
+        if scale is not None:
+            residual *= scale
+        return residual, at, gains
 
-    def _make_rectangular(
-        self, z: Floats, F: Complexes, factor: Complexes, residual: Floats
-    ) -> None:
+    def _rectangular(
+        self, z: Floats, at: Sensed, residual: Floats, gains: Floats, scale: Floats
+    ) -> Sensed:
         """Read each polar pair along and across its measured direction.
 
         These are the axes of the pair's 2x2 error covariance, so the two rows are uncorrelated
@@ -136,11 +156,11 @@ class Equations:
         along, across = self.radial, self.tangential
         whole = ~np.isnan(z[along] + z[across])
         along, across = along[whole], across[whole]
-        size, direction = z[along], np.exp(-1j * z[across])
-        factor[along] = direction
-        factor[across] = -1j * direction / np.hypot(size, self.sigma[along])
-        residual[along] = size - (factor[along] * F[along]).real
-        residual[across] = -(factor[across] * F[across]).real
+        size, direction, sites = z[along], np.exp(-1j * z[across]), self.sites[along]
+        turned, length, g = direction * at.F[sites], np.hypot(size, self.sigma[along]), at.g.copy()
+        g[sites], gains[across] = direction, scale[across] / length
+        residual[along], residual[across] = size - turned.real, -turned.imag / length
+        return Sensed(at.F, at.W, g)
 
     def with_sigma(self, sigma: Floats) -> Self:
         other = copy.copy(self)
@@ -156,7 +176,8 @@ class Equations:
             np.add.at(other._unturned, reach.entries, changes)
         if len(reach.timed):
             other._turn = self._turn.copy()
-            other._turn[reach.timed] *= np.exp(1j * values[reach.clocks])
+            # A site that two meters share is listed twice, and turned once.
+            other._turn[self.sites[reach.timed]] *= np.exp(1j * values[reach.clocks])
         data, turned = other._unturned, len(reach.timed) or self.L.data is not self._unturned
         other.L = with_values(self.L, data * other._turn.take(self.rows) if turned else data)
         return other
@@ -170,12 +191,11 @@ class Equations:
         scale: Floats | None = None,
     ) -> Sparse:
         """The derivative of the readings by those parameters, in the rows of `linearise`."""
-        reach, (F, factor) = self._reach(parameters), self._at(V)
-        if z is not None and len(self.radial):
-            self._make_rectangular(z, F, factor, np.zeros(len(F)))
-        dY = parameters.ports(values)[1].take(reach.derivatives)
-        dF = np.concatenate([dY * V[reach.buses] * self._turn[reach.fed], 1j * F[reach.timed]])
-        changes = (factor[reach.rows] * dF).real * (1.0 if scale is None else scale[reach.rows])
+        reach, (_, at, gains) = self._reach(parameters), self.linearise(V, z, scale)
+        dY, sites = parameters.ports(values)[1].take(reach.derivatives), self.sites[reach.rows]
+        fed, timed = np.split(sites, [len(dY)])
+        dW = at.g[sites] * np.concatenate([dY * V[reach.buses] * self._turn[fed], 1j * at.F[timed]])
+        changes = np.where(self.parts[reach.rows] % 2, dW.imag, dW.real) * gains[reach.rows]
         return with_values(reach.pattern, sums(reach.cells, changes, reach.pattern.nnz))
 
     def _reach(self, parameters: GridParameters) -> "_Reach":
@@ -190,30 +210,31 @@ class _Reach:
     """Where the parameters come into the equations.
 
     Each branch admittance `ports[k]` is a part of L's entry `entries[k]`. The phasor of meter
-    `fed[k]` has the derivative `derivatives[k]` of an admittance, times the voltage at `buses[k]`.
-    The meters `timed` are turned by the values `clocks`.
+    `rows[k]` has the derivative `derivatives[k]` of an admittance, times the voltage at `buses[k]`.
+    The rest of `rows` are the meters `timed`, which are turned by the values `clocks`.
     """
 
     def __init__(self, equations: Equations, parameters: GridParameters) -> None:
-        net, L, branches = parameters.net, equations.L, parameters.branches
-        n, m, (f, t) = net.n_buses, L.shape[0], (end[branches] for end in net.end_positions)
+        net, sites, branches = parameters.net, equations.sites, parameters.branches
+        n, m, (f, t) = net.n_buses, len(sites), (end[branches] for end in net.end_positions)
         near, far = np.column_stack([f, f, t, t]).ravel(), np.column_stack([f, t, f, t]).ravel()
         ends = (branches[:, None] + len(net.closed) * np.array([0, 0, 1, 1])).ravel()
         readers = unit_rows(equations._sources, 2 * n + 2 * len(net.closed)).T.tocsr()
         read = (readers[n + near] + readers[2 * n + ends]).tocoo()
-        self.ports, meters = read.row, read.col.astype(np.intp)
+        self.ports, own = read.row, read.col.astype(np.intp)
         keys = equations.rows * n + equations.columns
-        self.entries = keys.searchsorted(meters * n + far[self.ports])
+        self.entries = keys.searchsorted(own * n + far[self.ports])
 
-        shared = unit_rows(self.ports // 4, len(branches))
+        read = (read.tocsr() @ unit_rows(sites, len(equations._sources)).T).tocoo()
+        shared = unit_rows(read.row // 4, len(branches))
         pairs = (shared @ unit_rows(parameters.slots, len(branches)).T).tocoo()
-        port, self.fed = self.ports[pairs.row], meters[pairs.row]
+        port, fed = read.row[pairs.row], read.col[pairs.row].astype(np.intp)
         self.derivatives, self.buses = 4 * pairs.col + port % 4, far[port]
         clock = pd.Index(parameters.clocks).get_indexer(equations._timed_at)
         self.timed = np.flatnonzero(clock >= 0)
         self.clocks = len(parameters.slots) + clock[self.timed]
 
-        self.rows, count = np.r_[self.fed, self.timed], len(parameters.nominal)
+        self.rows, count = np.r_[fed, self.timed], len(parameters.nominal)
         cells = self.rows * count + np.r_[pairs.col, self.clocks]
         keys, self.cells = np.unique(cells, return_inverse=True)
         self.pattern = compact(
@@ -221,27 +242,14 @@ class _Reach:
         )
 
 
-def _selection(mask: Mask) -> Ints | slice:
+def _per_size(F: Complexes) -> Floats:
+    """1 / |F|, and zero where there is no current."""
+    size = np.abs(F)
+    return 1 / np.where(size > _NO_CURRENT, size, np.inf)
+
+
+def selection(mask: Mask) -> Ints | slice:
     """The marked rows; as a slice, which is much faster, if they are all together."""
     rows = np.flatnonzero(mask)
     together = len(rows) and rows[-1] - rows[0] == len(rows) - 1
     return slice(rows[0], rows[-1] + 1) if together else rows
-
-
-class RealLayout:
-    """The fixed pattern of a real matrix with two columns for each column of a complex one.
-
-    `first` and `second` give each bus's two columns; -1 leaves one out.
-    """
-
-    def __init__(self, L: Sparse, first: Ints, second: Ints) -> None:
-        columns = np.column_stack([first[L.indices], second[L.indices]]).ravel()
-        kept = np.flatnonzero(columns >= 0)
-        indptr = np.searchsorted(kept, 2 * L.indptr)
-        shape = (L.shape[0], int(second.max()) + 1)
-        self._pattern = compact(sp.csr_array((kept, columns[kept], indptr), shape=shape))
-        self._source = self._pattern.data
-
-    def matrix(self, entries: Complexes) -> Sparse:
-        """Real parts in the first columns, imaginary parts in the second."""
-        return with_values(self._pattern, entries.view(float).take(self._source, mode="clip"))

@@ -9,8 +9,9 @@ from ssopt.changes import snapshot, unchanged
 from ssopt.errors import InputError, either
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
-from ssopt.models.balanced.equations import Equations, RealLayout
+from ssopt.models.balanced.equations import Equations
 from ssopt.models.balanced.grid import GridModel, plausible
+from ssopt.models.balanced.layout import RealLayout
 from ssopt.models.balanced.phasors import RECTANGULAR_TYPES, pairs
 from ssopt.models.balanced.placing import Places, place
 from ssopt.models.linear import MatrixModel, linear_start
@@ -32,13 +33,16 @@ class _RectangularEquations(Equations):
     def __init__(self, net: Network, meters: Meters, places: Places, timed: bool = True) -> None:
         super().__init__(net, meters, places, _POLAR, timed)
         own = np.arange(net.n_buses)
-        self.layout = RealLayout(self.L, own, own + net.n_buses)
+        self._layout = RealLayout(self.L, self.parts, own, own + net.n_buses)
+
+    def by_state(self, g: Complexes | None, gains: Floats) -> Sparse:
+        """The chain rule for dV = dre + j dim. Without a g, each site reads its phasor as it is."""
+        D = self.L.data if g is None else g.take(self.rows) * self.L.data
+        return self._layout.matrix(np.concatenate([D, 1j * D]), gains)
 
     def matrix(self, pruned: bool = False) -> Sparse:
         """H. A zero in it may be `pruned`, unless a change of parameters can fill it."""
-        part = self.part.copy()
-        part[self.tangential] = -1j
-        H = self.layout.matrix((part[self.rows] * self.L.data).conj())
+        H = self.by_state(None, self.sign)
         if pruned:
             (H := H.copy()).eliminate_zeros()
         return H
@@ -89,16 +93,18 @@ class PMUModel(GridModel, MatrixModel):
     def jacobian(self, x: Floats) -> Sparse:
         if not self._polar:
             return self.H
-        return self._equations.layout.matrix(self._equations.linearise(self.phasors(x))[1].conj())
+        _, at, gains = self._equations.linearise(self.phasors(x))
+        return self._equations.by_state(at.g, gains)
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         if not self._polar:
             return self._linear_rows(z)
         equations = self._equations
-        b, D = equations.linearise(np.zeros(self.net.n_buses, complex), z, self._inverse_sigma)
+        dead = np.zeros(self.net.n_buses, complex)
+        b, at, gains = equations.linearise(dead, z, self._inverse_sigma)
         halved = np.isnan(b[equations.radial] + b[equations.tangential])
         b[equations.radial[halved]] = b[equations.tangential[halved]] = np.nan
-        return marked_rows(equations.layout.matrix(D.conj()), b, self._all_present)
+        return marked_rows(equations.by_state(at.g, gains), b, self._all_present)
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:
