@@ -14,6 +14,8 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = sp.csr_array
 
+_BLANK = {kind: kind((1, 1)) for kind in (sp.csr_array, sp.csc_array)}
+
 
 def as_floats(value: Any, name: str) -> Floats:
     """A new array of real numbers."""
@@ -98,9 +100,14 @@ def compact(matrix: Sparse) -> Sparse:
 def compressed(
     kind: type[Sparse], data: NDArray[Any], indices: Ints, indptr: Ints, shape: tuple[int, int]
 ) -> Sparse:
-    """A CSR or CSC matrix on 32-bit indices. One 64-bit array would have scipy widen the other."""
-    narrow = (part.astype(np.int32, copy=False) for part in (indices, indptr))
-    return kind((data, *narrow), shape=shape)
+    """A CSR or CSC matrix on 32-bit indices, from arrays that are known to be in order.
+
+    scipy's own checks take as long as a product with a matrix of 50,000 entries.
+    """
+    result = with_values(_BLANK[kind], data)
+    result.indices, result.indptr = (a.astype(np.int32, copy=False) for a in (indices, indptr))
+    result._shape = shape
+    return result
 
 
 def with_values(matrix: Sparse, values: NDArray[Any]) -> Sparse:

@@ -6,6 +6,7 @@ factorisation then returns garbage. Here the pattern is fixed once and only its 
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,15 +33,14 @@ class Gain:
 
     def __init__(self, blocks: Sequence[Sparse]) -> None:
         self._sources = [block.data for block in blocks]
-        self._entries = np.cumsum([0] + [block.nnz for block in blocks])
-        self.offsets = np.cumsum([0] + [block.shape[0] for block in blocks]).tolist()
-        self.n = blocks[0].shape[1]
-        lengths = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
-        indices = np.concatenate([block.indices for block in blocks])
-        stacked = (np.concatenate(self._sources), indices, np.cumsum(lengths))
-        self.A = compact(sp.csr_array(stacked, shape=(self.offsets[-1], self.n)))
-        self.At = self.A.T
-        self.At.data = self.A.data
+        self._entries = [0, *accumulate(block.nnz for block in blocks)]
+        self.offsets = [0, *accumulate(block.shape[0] for block in blocks)]
+        m, self.n = self.offsets[-1], blocks[0].shape[1]
+        ends = (b.indptr[1:] + first for b, first in zip(blocks, self._entries, strict=False))
+        indices, indptr = np.concatenate([b.indices for b in blocks]), np.concatenate([[0], *ends])
+        data = np.concatenate(self._sources)
+        A = self.A = compact(compressed(sp.csr_array, data, indices, indptr, (m, self.n)))
+        self.At = compressed(sp.csc_array, A.data, A.indices, A.indptr, (self.n, m))
         self.rows = entry_rows(self.A)
         self.version = 0
         self._filled: tuple[int, Floats, Floats] | None = None
@@ -93,24 +93,19 @@ class _Plan:
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
-        partners = A.indptr[1:].take(gain.rows) - np.arange(A.nnz)
         self._dense = [block for k in range(len(gain.offsets) - 1) if (block := _Block.of(gain, k))]
-        for block in self._dense:
-            partners[block.entries] = 0
-        first, self._partner, counts = sorted_pairs(A, partners)
+        first, self._partner, starts, pattern = sorted_pairs(A, [b.rows for b in self._dense])
         # The pattern has room for the whole diagonal and the dense blocks too.
-        if self._dense or not np.diff(counts.indptr).all():
+        if self._dense or not np.diff(pattern.indptr).all():
             room = sum((b.room for b in self._dense), sp.eye_array(n, format="csc", dtype=int))
-            counts = compact(counts * 2 + room.sign())
-            counts.data //= 2
-        self.pattern = with_values(counts, np.ones(counts.nnz))
-        indptr = np.zeros(counts.nnz + 1, np.int32)
-        np.cumsum(counts.data, out=indptr[1:])
-        products = np.empty(len(first)), first, indptr
-        self._products, self._version = compressed(sp.csr_array, *products, (counts.nnz, A.nnz)), -1
-        if self._dense:
-            position = with_values(counts, np.arange(counts.nnz))
+            total = compact(with_values(pattern, 2 * np.diff(starts)) + room.sign())
+            starts = np.r_[0, np.cumsum(total.data // 2)]
+            pattern = with_values(total, np.ones(total.nnz))
+            position = with_values(total, np.arange(total.nnz))
             self._targets = [block.targets(position) for block in self._dense]
+        products = np.empty(len(first)), first, starts, (pattern.nnz, A.nnz)
+        self.pattern, self._products = pattern, compressed(sp.csr_array, *products)
+        self._version = -1
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data

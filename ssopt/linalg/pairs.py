@@ -1,5 +1,6 @@
 """The pairs of entries in each row of A, sorted by where their product lands in A'A."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +16,24 @@ _LOWER = 2**_HALF - 1
 class Pairs(NamedTuple):
     """Pair k is the entries `first[k]` and `second[k]` of A.
 
-    The upper triangle `counts` has the number of pairs that each entry of A'A sums, and the pairs
-    come in the order of its entries.
+    Entry i of `pattern`, the upper triangle of A'A, sums the pairs from `starts[i]` to the next.
     """
 
     first: Ints
     second: Ints
-    counts: sp.csc_array
+    starts: Ints
+    pattern: sp.csc_array
 
 
-def sorted_pairs(A: Sparse, partners: Ints) -> Pairs:
-    """Each entry is paired with so many `partners`: itself and those after it in its row."""
+def sorted_pairs(A: Sparse, skipped: Sequence[slice] = ()) -> Pairs:
+    """Each entry with itself and with those after it in its row, but for the `skipped` rows."""
     shape = A.shape[1], A.shape[1]
     by_column = with_values(A, np.arange(A.nnz)).tocsc()
     entries, starts = by_column.data, np.zeros(A.nnz + 1, np.intp)
-    np.cumsum(lengths := partners.take(entries), out=starts[1:])
+    lengths = A.indptr[1:].take(by_column.indices) - entries
+    for rows in skipped:
+        lengths[(rows.start <= by_column.indices) & (by_column.indices < rows.stop)] = 0
+    lengths.cumsum(out=starts[1:])
     packed = ((entries << _HALF) + entries - starts[:-1]).repeat(lengths)
     # These arrays are the largest of a whole estimate, so each is used again where it can be.
     packed += (scratch := np.arange(len(packed)))
@@ -41,7 +45,11 @@ def sorted_pairs(A: Sparse, partners: Ints) -> Pairs:
     np.not_equal(listed.indices[1:], listed.indices[:-1], out=fresh[1:-1])
     fresh[listed.indptr] = True
     heads = np.flatnonzero(fresh)
-    upper = np.diff(heads), listed.indices.take(heads[:-1]), heads.searchsorted(listed.indptr)
+    upper = (
+        np.ones(len(heads) - 1),
+        listed.indices.take(heads[:-1]),
+        heads.searchsorted(listed.indptr),
+    )
     first = np.right_shift(listed.data, _HALF, out=columns, casting="unsafe")
     listed.data &= _LOWER
-    return Pairs(first, listed.data, compressed(sp.csc_array, *upper, shape))
+    return Pairs(first, listed.data, heads, compressed(sp.csc_array, *upper, shape))
