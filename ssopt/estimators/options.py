@@ -91,6 +91,8 @@ def default_solver(loss: Loss, plain: bool, moving: bool) -> str:
 
 def state_limits(model: Model, bounds: Any, constraints: Any) -> Constraints | None:
     """Bounds and general inequalities on one state, as one set of rows that some state meets."""
+    if bounds is None and constraints is None:
+        return None
     n = model.n_states
     lower, upper = state_bounds(model, bounds)
     C = sp.eye_array(n, format="csr")
