@@ -23,7 +23,7 @@ def phase_shifts(net: Network) -> Floats:
     To the AC equations 330 degrees are -30. A linear model would drive a huge flow around a
     loop that has one of each.
     """
-    shift = wrap(np.radians(net._branches["shift"].to_numpy())) * net.closed
+    shift = wrap(np.radians(net.branch_values["shift"])) * net.closed
     if np.abs(shift).max(initial=0) < np.pi / 4:
         return shift
     across = incidence(net) @ _along_tree(net, shift)
@@ -37,7 +37,7 @@ def no_load_angles(net: Network) -> Floats:
 
 def no_load_magnitudes(net: Network) -> Floats:
     """Those that the ratios alone give, with each island's reference at one."""
-    return np.exp(_along_tree(net, np.log(net._branches["ratio"].where(net.closed, 1).to_numpy())))
+    return np.exp(_along_tree(net, np.log(np.where(net.closed, net.branch_values["ratio"], 1))))
 
 
 def unwrapped_angles(net: Network, V: Complexes) -> Floats:
@@ -67,7 +67,7 @@ def _along_tree(net: Network, drop: Floats) -> Floats:
 
 def stiffness(net: Network) -> Floats:
     """Each branch's flow per radian, roughly. Unlike 1/x it is finite on a purely resistive one."""
-    r, x, ratio = (net._branches[name].to_numpy() for name in ("r", "x", "ratio"))
+    r, x, ratio = (net.branch_values[name] for name in ("r", "x", "ratio"))
     impedance = np.where(net.closed, np.hypot(r, x) * ratio, np.inf)
     return np.where(x < 0, -1.0, 1.0) / impedance
 

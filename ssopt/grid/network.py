@@ -116,6 +116,11 @@ class Network:
         return f.to_numpy(), t.to_numpy()
 
     @cached_property
+    def branch_values(self) -> dict[str, Floats]:
+        """The branch table's real columns. pandas takes longer to find one than a sum over it."""
+        return {name: v.to_numpy() for name, v in self._branches.select_dtypes(float).items()}
+
+    @cached_property
     def closed(self) -> Mask:
         """Which branches carry current."""
         f, t = self.end_positions

@@ -195,7 +195,7 @@ class ACModel(GridModel):
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """From the flows and the transformers; failing that, from the transformers alone."""
         vm, va = start_voltages(self, z, loaded=not attempt)
-        return np.r_[va[self._free_angles], vm]
+        return np.concatenate([va[self._free_angles], vm])
 
     def implausibility(self, x: Floats) -> str | None:
         vm = np.abs(x[len(self._free_angles) :])
