@@ -1,5 +1,7 @@
 """Array types, and the checks that turn a user's arguments into them."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -106,8 +108,24 @@ def compressed(
     """
     result = with_values(_BLANK[kind], data)
     result.indices, result.indptr = (a.astype(np.int32, copy=False) for a in (indices, indptr))
-    result._shape = shape
+    vars(result)["_shape"] = shape  # scipy's own name, for which it has no setter that keeps these
     return result
+
+
+def stacked(blocks: Sequence[Sparse]) -> Sparse:
+    """Blocks of rows, each under the last, in new arrays."""
+    firsts = accumulate((block.nnz for block in blocks), initial=0)
+    ends = (block.indptr[1:] + first for block, first in zip(blocks, firsts, strict=False))
+    data, indptr = np.concatenate([b.data for b in blocks]), np.concatenate([[0], *ends])
+    shape = len(indptr) - 1, blocks[0].shape[1]
+    return compressed(
+        sp.csr_array, data, np.concatenate([b.indices for b in blocks]), indptr, shape
+    )
+
+
+def transposed(matrix: Sparse) -> sp.csc_array:
+    """The transpose, on the very same arrays."""
+    return compressed(sp.csc_array, matrix.data, matrix.indices, matrix.indptr, matrix.shape[::-1])
 
 
 def with_values(matrix: Sparse, values: NDArray[Any]) -> Sparse:

@@ -19,7 +19,9 @@ from ssopt.arrays import (
     compressed,
     entry_rows,
     same_values,
+    stacked,
     sums,
+    transposed,
     with_values,
 )
 from ssopt.linalg.pairs import sorted_pairs
@@ -35,12 +37,8 @@ class Gain:
         self._sources = [block.data for block in blocks]
         self._entries = [0, *accumulate(block.nnz for block in blocks)]
         self.offsets = [0, *accumulate(block.shape[0] for block in blocks)]
-        m, self.n = self.offsets[-1], blocks[0].shape[1]
-        ends = (b.indptr[1:] + first for b, first in zip(blocks, self._entries, strict=False))
-        indices, indptr = np.concatenate([b.indices for b in blocks]), np.concatenate([[0], *ends])
-        data = np.concatenate(self._sources)
-        A = self.A = compact(compressed(sp.csr_array, data, indices, indptr, (m, self.n)))
-        self.At = compressed(sp.csc_array, A.data, A.indices, A.indptr, (self.n, m))
+        self.A, self.n = compact(stacked(blocks)), blocks[0].shape[1]
+        self.At = transposed(self.A)
         self.rows = entry_rows(self.A)
         self.version = 0
         self._filled: tuple[int, Floats, Floats] | None = None

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
-from ssopt.arrays import compact, with_values
+from ssopt.arrays import compact, compressed, stacked, transposed, with_values
 from ssopt.linalg.elimination import eliminate
 from ssopt.linalg.gain import Gain
 from ssopt.linalg.rank import independent_rows
@@ -16,6 +16,17 @@ def blocks(rng):
     shares = rng.choice([0.0, 0.1, 0.2, 0.9], rng.integers(1, 4))
     dense = [rng.choice([-1.0, 1.0], (n, n)) * (rng.random((n, n)) < share) for share in shares]
     return [compact(sp.csr_array(block)) for block in dense]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_matrices_built_without_scipys_checks_are_sound(seed):
+    parts = blocks(np.random.default_rng(seed))
+    A, dense = stacked(parts), np.vstack([part.toarray() for part in parts])
+    for matrix, expected in ((A, dense), (transposed(A), dense.T)):
+        matrix.check_format()
+        np.testing.assert_array_equal(matrix.toarray(), expected)
+    unsorted = compressed(sp.csr_array, np.ones(2), np.array([1, 0]), np.array([0, 2]), (1, 2))
+    assert not unsorted.has_canonical_format
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -15,7 +15,7 @@ from ssopt.arrays import (
     largest,
     same_values,
     sums,
-    with_values,
+    transposed,
 )
 from ssopt.grid.angles import incidence, phase_shifts, unwrapped_angles
 from ssopt.grid.network import Network
@@ -42,17 +42,17 @@ class _PolarEquations(Equations):
         self._layout = RealLayout(self.L, self.parts, *self._columns)
         voltage = np.zeros(self.L.nnz, bool)
         voltage[self.L.indptr[self.sites[meters.of_type("vm", "va")]]] = True
-        self._voltages, self._Lt = selection(voltage), self.L.T
+        self._voltages = selection(voltage)
         self._bus_parts = (2 * self._power_bus[:, None] + np.arange(2)).ravel()
 
     def imaginary_layout(self, meters: Ints) -> RealLayout:
         return RealLayout(self.L, self.parts[meters] | 1, *self._columns)
 
-    def derivatives(self, at: Sensed, vm: Floats, direction: Complexes) -> Complexes:
+    def derivatives(self, at: Sensed, g: Complexes, vm: Floats, direction: Complexes) -> Complexes:
         """Each dW by the angles and by the magnitudes, for dV = direction * (dvm + j vm dva)."""
         D = np.empty((2, len(self.rows)), complex)
         by_angle, by_size = D
-        at.g.take(self.rows, out=by_size, mode="clip")
+        g.take(self.rows, out=by_size, mode="clip")
         by_size *= self.L.data
         by_size *= direction.take(self.columns, out=by_angle, mode="clip")
         (1j * vm).take(self.columns, out=by_angle, mode="clip")
@@ -65,22 +65,28 @@ class _PolarEquations(Equations):
         by_angle.real[self._voltages] = by_size.imag[self._voltages] = 0
         return D
 
+    def jacobian(self, vm: Floats, direction: Complexes) -> Sparse:
+        at = self.at(vm * direction)
+        return self._layout.matrix(self.derivatives(at, at.g, vm, direction), at.gains)
+
     def scaled(
-        self, z: Floats | None, scale: Floats | None, vm: Floats, direction: Complexes
+        self, z: Floats, scale: Floats | None, vm: Floats, direction: Complexes
     ) -> tuple[Sparse, Floats]:
         """The Jacobian and the residuals, each row times its scale."""
-        residual, at, gains = self.linearise(vm * direction, z, scale)
-        return self._layout.matrix(self.derivatives(at, vm, direction), gains), residual
+        at = self.at(vm * direction)
+        residual, g, gains = self.linearise(at, z, scale)
+        return self._layout.matrix(self.derivatives(at, g, vm, direction), gains), residual
 
     def gradient(self, z: Floats, scale: Floats, vm: Floats, direction: Complexes) -> Floats:
         """The chain rule backward, from the residuals through the sites to the buses."""
-        residual, at, gains = self.linearise(vm * direction, z, scale)
+        at = self.at(vm * direction)
+        residual, g, gains = self.linearise(at, z, scale)
         residual *= gains
         if isnan(largest(residual)):
             residual[np.isnan(residual)] = 0
         pull, power = sums(self.parts, residual, 2 * len(at.F)).view(complex), self._power
         own = sums(self._bus_parts, (pull[power] * at.F[power].conj()).view(float), 2 * len(vm))
-        at_buses = with_values(self._Lt, self.L.data) @ (pull.conj() * at.g) + own.view(complex)
+        at_buses = transposed(self.L) @ (pull.conj() * g) + own.view(complex)
         at_buses *= direction
         return np.concatenate([(vm * at_buses.imag).take(self._free), -at_buses.real])
 
@@ -136,7 +142,7 @@ class ACModel(GridModel):
         return self._equations.values(self.phasors(self.checked_state(x)))
 
     def jacobian(self, x: Floats) -> Sparse:
-        return self._equations.scaled(None, None, *self._polar(self.checked_state(x)))[0]
+        return self._equations.jacobian(*self._polar(self.checked_state(x)))
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         A, residual = self._equations.scaled(z, self._inverse_sigma, *self._polar(x))
@@ -161,8 +167,8 @@ class ACModel(GridModel):
         if not len(rows):
             return None
         vm, direction = self._polar(x)
-        at = equations.linearise(vm * direction)[1]
-        D = equations.derivatives(at._replace(g=np.exp(-1j * np.angle(at.F))), vm, direction)
+        at = equations.at(vm * direction)
+        D = equations.derivatives(at, np.exp(-1j * np.angle(at.F)), vm, direction)
         size = np.abs(at.F[equations.sites[rows]])
         weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
         return self._across.matrix(D, self._inverse_sigma[rows]), weights, rows

@@ -22,6 +22,7 @@ from ssopt.arrays import (
     compact,
     entry_rows,
     same_values,
+    stacked,
     sums,
     with_values,
     wrap,
@@ -40,12 +41,14 @@ _POLAR_TYPES = ("vm", "va", "im", "ia")
 class Sensed(NamedTuple):
     """At some voltages: each site's F and W, and the g for which dW = g dF at a held bus voltage.
 
-    An angle changes by Im(g dF) / |F|.
+    Each meter reads its one of the `values`, which moves by its `gains` times its part of dW.
     """
 
     F: Complexes
     W: Complexes
     g: Complexes
+    values: Floats
+    gains: Floats
 
 
 class Equations:
@@ -57,7 +60,7 @@ class Equations:
     """
 
     _last: tuple[Sparse, Complexes, Sensed] | None = None
-    _signed: tuple[Floats, Floats] | None = None
+    _scaled: tuple[Floats, Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class Equations:
         timed: bool,
     ) -> None:
         Y, n = net.admittance, net.n_buses
-        every = sp.vstack([sp.eye_array(n, format="csr"), Y.bus, Y.from_end, Y.to_end]).tocsr()
+        every = stacked([unit_rows(np.arange(n), n), Y.bus, Y.from_end, Y.to_end])
         at_bus = np.where(meters.of_type(*VOLTAGE_TYPES), 0, n) + places.bus
         sources = np.where(places.end < 0, at_bus, 2 * n + places.end)
         self.radial, self.tangential = pairs(meters, places, *paired)
@@ -82,7 +85,8 @@ class Equations:
 
         self._sources, bus = sources[readers], places.bus[readers]
         self.L = compact(every[self._sources])
-        self._unturned, self._turn = self.L.data, np.ones(len(readers), complex)
+        self._unturned = self.L.data
+        self._turn = self._ones = np.ones(len(readers), complex)
         self._timed_at = np.where(power | (not timed), -1, places.bus)
         self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
         self._power_bus = bus[self._power]
@@ -92,61 +96,59 @@ class Equations:
         self.sign, self.sigma = np.where(meters.of_type("q"), -1.0, 1.0), meters.sigma
         self.magnitude = selection(meters.of_type("vm", "im"))
         self._angle = selection(meters.of_type(*ANGLE_TYPES))
-        self.any_angle = bool(meters.of_type(*ANGLE_TYPES).any())
+        self._angle_sites = self.sites[self._angle]
+        self.any_angle = bool(len(self._angle_sites))
 
     def values(self, V: Complexes) -> Floats:
-        return self._values(self._at(V))
+        return self.at(V).values.copy()
 
-    def _at(self, V: Complexes) -> Sensed:
-        """Values and derivatives are mostly asked for at the same voltages."""
+    def at(self, V: Complexes) -> Sensed:
+        """Values and derivatives are mostly asked for at the same voltages, so this is kept."""
         last = self._last
         if last is None or last[0] is not self.L or not same_values(last[1], V):
-            F = self.L @ V
-            g = np.ones(len(F), complex)
-            V.conj().take(self._power_bus, out=g[self._power], mode="clip")
-            # Neither a magnitude nor an angle has a derivative where the phasor is zero.
-            g[self._polar] = F[self._polar].conj() * _per_size(F[self._polar])
-            last = self._last = self.L, V, Sensed(F, g * F, g)
+            last = self._last = self.L, V, self._sensed(V)
         return last[2]
 
-    def _values(self, at: Sensed) -> Floats:
-        values = at.W.view(float).take(self.parts, mode="clip")
-        values *= self.sign
+    def _sensed(self, V: Complexes) -> Sensed:
+        F = self.L @ V
+        g, size = self._ones.copy(), np.abs(F[self._polar])
+        V.conj().take(self._power_bus, out=g[self._power], mode="clip")
+        # Neither a magnitude nor an angle has a derivative where the phasor is zero.
+        per_size = 1 / np.where(size > _NO_CURRENT, size, np.inf)
+        np.multiply(F[self._polar].conj(), per_size, out=g[self._polar])
+        W, gains = g * F, self.sign
+        values = W.view(float).take(self.parts, mode="clip")
+        values *= gains
         if self.any_angle:
-            values[self._angle] = np.angle(at.F[self.sites[self._angle]])
-        return values
+            values[self._angle], gains = np.angle(F[self._angle_sites]), gains.copy()
+            gains[self._angle] = per_size[self._angle_sites - self._polar.start]
+        return Sensed(F, W, g, values, gains)
 
     def linearise(
-        self, V: Complexes, z: Floats | None = None, scale: Floats | None = None
-    ) -> tuple[Floats, Sensed, Floats]:
-        """The residuals, the sites, and the multiple of its part of dW that each reading moves by.
+        self, at: Sensed, z: Floats, scale: Floats | None = None
+    ) -> tuple[Floats, Complexes, Floats]:
+        """The residuals, and the g and gains that go with these readings.
 
         The first and the last come multiplied, row by row, by `scale`.
         """
-        at, gains = self._at(V), self.sign
-        if scale is not None:  # the same array each time, by which a layout knows it
-            if (known := self._signed) is None or known[0] is not scale:
-                known = self._signed = scale, scale * self.sign
-            gains = known[1]
-        if self.any_angle:
-            plain, gains = gains, gains.copy()
-            gains[self._angle] *= _per_size(at.F[self.sites[self._angle]])
-        if z is None:
-            return np.zeros(len(gains)), at, gains
-        residual = z - self._values(at)
+        residual, g, gains = z - at.values, at.g, at.gains
         # A magnitude below zero would put the optimum on the kink of |F|.
         residual[self.magnitude] -= np.minimum(z[self.magnitude], 0)
         if self.any_angle:
             residual[self._angle] = wrap(residual[self._angle])
-            if len(self.radial):
-                at = self._rectangular(z, at, residual, gains, plain)
-        if scale is not None:
-            residual *= scale
-        return residual, at, gains
+        if len(self.radial):
+            self._make_rectangular(z, at.F, residual, g := g.copy(), gains := gains.copy())
+        if scale is None:
+            return residual, g, gains
+        # Gains that have not changed stay one array, by which a layout knows them.
+        if (known := self._scaled) is None or known[0] is not scale or known[1] is not gains:
+            known = self._scaled = scale, gains, scale * gains
+        residual *= scale
+        return residual, g, known[2]
 
-    def _rectangular(
-        self, z: Floats, at: Sensed, residual: Floats, gains: Floats, scale: Floats
-    ) -> Sensed:
+    def _make_rectangular(
+        self, z: Floats, F: Complexes, residual: Floats, g: Complexes, gains: Floats
+    ) -> None:
         """Read each polar pair along and across its measured direction.
 
         These are the axes of the pair's 2x2 error covariance, so the two rows are uncorrelated
@@ -157,10 +159,9 @@ class Equations:
         whole = ~np.isnan(z[along] + z[across])
         along, across = along[whole], across[whole]
         size, direction, sites = z[along], np.exp(-1j * z[across]), self.sites[along]
-        turned, length, g = direction * at.F[sites], np.hypot(size, self.sigma[along]), at.g.copy()
-        g[sites], gains[across] = direction, scale[across] / length
-        residual[along], residual[across] = size - turned.real, -turned.imag / length
-        return Sensed(at.F, at.W, g)
+        turned, per_length = direction * F[sites], 1 / np.hypot(size, self.sigma[along])
+        g[sites], gains[across] = direction, per_length
+        residual[along], residual[across] = size - turned.real, -turned.imag * per_length
 
     def with_sigma(self, sigma: Floats) -> Self:
         other = copy.copy(self)
@@ -191,10 +192,11 @@ class Equations:
         scale: Floats | None = None,
     ) -> Sparse:
         """The derivative of the readings by those parameters, in the rows of `linearise`."""
-        reach, (_, at, gains) = self._reach(parameters), self.linearise(V, z, scale)
+        reach, at = self._reach(parameters), self.at(V)
+        g, gains = (at.g, at.gains) if z is None else self.linearise(at, z, scale)[1:]
         dY, sites = parameters.ports(values)[1].take(reach.derivatives), self.sites[reach.rows]
         fed, timed = np.split(sites, [len(dY)])
-        dW = at.g[sites] * np.concatenate([dY * V[reach.buses] * self._turn[fed], 1j * at.F[timed]])
+        dW = g[sites] * np.concatenate([dY * V[reach.buses] * self._turn[fed], 1j * at.F[timed]])
         changes = np.where(self.parts[reach.rows] % 2, dW.imag, dW.real) * gains[reach.rows]
         return with_values(reach.pattern, sums(reach.cells, changes, reach.pattern.nnz))
 
@@ -240,12 +242,6 @@ class _Reach:
         self.pattern = compact(
             sp.csr_array((np.ones(len(keys)), np.divmod(keys, count)), (m, count))
         )
-
-
-def _per_size(F: Complexes) -> Floats:
-    """1 / |F|, and zero where there is no current."""
-    size = np.abs(F)
-    return 1 / np.where(size > _NO_CURRENT, size, np.inf)
 
 
 def selection(mask: Mask) -> Ints | slice:

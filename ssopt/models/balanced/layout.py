@@ -3,26 +3,36 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, compact, compressed, with_values
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Sparse,
+    compact,
+    compressed,
+    entry_rows,
+    with_values,
+)
 
 
 class RealLayout:
     """The fixed pattern of a real matrix with two columns for each column of a complex one, L.
 
-    `first` and `second` give each bus's two columns; -1 leaves one out. Row i is a part of L's row
-    `parts[i] // 2`: the real part if `parts[i]` is even, and else the imaginary.
+    `first` and `second` give each bus's two columns, in rising order; -1 leaves one out. Row i is
+    a part of L's row `parts[i] // 2`: the real part if `parts[i]` is even, and else the imaginary.
     """
 
     def __init__(self, L: Sparse, parts: Ints, first: Ints, second: Ints) -> None:
-        columns = np.column_stack([first[L.indices], second[L.indices]]).ravel()
+        # Each row lists its first columns and then its second, so that it needs no sorting.
+        entries, rows = np.arange(L.nnz), entry_rows(L)
+        columns, source = np.empty((2, 2 * L.nnz), np.intp)
+        for k, own in enumerate((first, second)):
+            at = entries + L.indptr[k:].take(rows)
+            columns[at], source[at] = own.take(L.indices), 2 * (entries + k * L.nnz)
         kept = np.flatnonzero(columns >= 0)
-        entries = (
-            (kept & ~1) + (kept & 1) * 2 * L.nnz,
-            columns[kept],
-            kept.searchsorted(2 * L.indptr),
-        )
-        real = compact(compressed(sp.csr_array, *entries, (L.shape[0], int(second.max()) + 1)))
-        self._pattern = compact(real[parts // 2])
+        real = source[kept], columns[kept], kept.searchsorted(2 * L.indptr)
+        shape = L.shape[0], int(second.max()) + 1
+        self._pattern = compact(compressed(sp.csr_array, *real, shape)[parts // 2])
         self._lengths = np.diff(self._pattern.indptr)
         self._source = self._pattern.data
         self._source += (parts % 2).repeat(self._lengths)

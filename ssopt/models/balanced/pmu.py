@@ -93,18 +93,18 @@ class PMUModel(GridModel, MatrixModel):
     def jacobian(self, x: Floats) -> Sparse:
         if not self._polar:
             return self.H
-        _, at, gains = self._equations.linearise(self.phasors(x))
-        return self._equations.by_state(at.g, gains)
+        at = self._equations.at(self.phasors(x))
+        return self._equations.by_state(at.g, at.gains)
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         if not self._polar:
             return self._linear_rows(z)
         equations = self._equations
-        dead = np.zeros(self.net.n_buses, complex)
-        b, at, gains = equations.linearise(dead, z, self._inverse_sigma)
+        dead = equations.at(np.zeros(self.net.n_buses, complex))
+        b, g, gains = equations.linearise(dead, z, self._inverse_sigma)
         halved = np.isnan(b[equations.radial] + b[equations.tangential])
         b[equations.radial[halved]] = b[equations.tangential[halved]] = np.nan
-        return marked_rows(equations.by_state(at.g, gains), b, self._all_present)
+        return marked_rows(equations.by_state(g, gains), b, self._all_present)
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:
