@@ -17,6 +17,7 @@ from ssopt.fitting.steps import (
     Point,
     backtrack,
     constraint_prices,
+    correction,
     extrapolation,
 )
 from ssopt.fitting.stopping import Stop
@@ -32,6 +33,9 @@ _BOLD_STEPS = 6
 _USUAL = 10  # iterations, after which each answer is checked too
 _LEAST_NOISE = 1e-4  # sigmas, since exact readings leave none
 _STUCK = 0.99  # of the last step
+# A step is corrected if it is so many tolerances long, and yet close enough for its factor to last.
+_FAR, _CLOSE = 100, 0.03
+_FITTING = 2.0  # sigmas, as a root mean square
 _NEAR = 1e-3  # a step whose square, the error of the linearisation, is within the tolerance
 
 
@@ -119,6 +123,14 @@ def gauss_newton(
         length = np.pi / max(stride := stop.stride(step), np.pi)
         if iteration > 3 and loss.form == "quadratic" and point.program.constraints is None:
             length *= extrapolation(step / units, previous / units)
+        fast = size <= FAST * last and not careful
+        latest: Floats = step
+        if fast and length == 1 and not reweighting and _FAR * stop.tolerance < size < _CLOSE:
+            more = correction(session, window, solved, solution.x)
+            if more is not None and largest(np.abs(more / units)) <= FAST * size:
+                solution, latest = replace(solution, x=solution.x + more), more
+                # From a start that fits within the noise, the factor is as good as a last frame's.
+                rough = rough or 2 * point.cost < _FITTING**2 * len(point.residual)
         point, length = backtrack(window, loss, point, solution, length, size)
         if length <= SHORT:
             careful = True
@@ -137,8 +149,9 @@ def gauss_newton(
             region.update(step, length, units)
         elif iteration > 2:
             damping.update(solved, step, length, units)
-        rough = length == 1 and size <= FAST * last and (rough or size < _NEAR) and not careful
-        last, previous = size, step * (length == 1)
+        rough = length == 1 and fast and (rough or size < _NEAR)
+        last = size if latest is step else largest(np.abs(latest / units))
+        previous = latest * (length == 1)
     raise failure or Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)
 
 

@@ -13,6 +13,8 @@ from ssopt.formulation.losses import QUADRATIC, Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints, Term
 from ssopt.solvers.base import Solution
+from ssopt.solvers.direct import Direct
+from ssopt.solvers.session import Session
 
 _HALVINGS = 30
 # A step or a rise in the cost below this is of no account.
@@ -103,6 +105,24 @@ def backtrack(
             break
         length /= 2
     return trial, length
+
+
+def correction(session: Session, window: Window, solved: Program, x: Floats) -> Floats | None:
+    """One more step from x, on the factor that gave the last, if the models have their gradients.
+
+    That takes a fraction of an iteration, since no Jacobian is formed.
+    """
+    factor, plain = session.system.factor, len(solved.terms) == 1 and session.system.quadratic
+    if not (plain and type(session.solver) is Direct and solved.constraints is None):
+        return None
+    if factor.ill_conditioned or window.model.error_correlation is not None:
+        return None
+    descent = np.zeros(len(x))
+    for frame in window.frames:
+        if frame.frozen or (gradient := frame.model.cost_gradient(frame.z, x)) is None:
+            return None
+        descent -= gradient
+    return factor.inverse_times(descent)
 
 
 def extrapolation(step: Floats, previous: Floats) -> float:

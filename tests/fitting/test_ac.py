@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from grids import awkward, case, errors, grid_model
+from grids import awkward, case, errors, every_meter, grid_model
 from scipy.optimize import least_squares
 
 import ssopt
@@ -147,3 +147,54 @@ def test_failure_to_converge_says_how_far_it_got():
     ) as caught:
         estimator.step(ssopt.simulate(model).z[0])
     assert "Likely cause" not in str(caught.value)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gradient_of_the_cost_against_the_dense_rows(seed, missing):
+    rng, meters = np.random.default_rng(seed), every_meter(awkward())
+    meters += meters[rng.random(len(meters)) < 0.3]  # some twice, and so some without a partner
+    meters = meters.with_sigma(rng.uniform(0.005, 0.05, len(meters)))
+    model = ssopt.ACModel(awkward(), meters[rng.permutation(len(meters))])
+    data = ssopt.simulate(model, seed=seed, dropouts=missing)
+    z, x = data.z[0], data.x[0] + 0.01 * rng.standard_normal(model.n_states)
+    A, b, present, _ = model.linearise(z, x)
+    expected = A.toarray().T @ (present * (A.toarray() @ x - b))
+    np.testing.assert_allclose(model.cost_gradient(z, x), expected, atol=1e-9 * abs(expected).max())
+
+
+class Plain(ssopt.ACModel):
+    def cost_gradient(self, z, x):
+        return None
+
+
+class Misleading(ssopt.ACModel):
+    def cost_gradient(self, z, x):
+        return -2 * super().cost_gradient(z, x)
+
+
+@pytest.mark.parametrize("window", [1, 3])
+def test_steps_without_a_jacobian_save_iterations_and_move_no_optimum(window):
+    net = case("ieee14")
+    models = [kind(net, ssopt.scada_meters(net)) for kind in (ssopt.ACModel, Plain, Misleading)]
+    frames, counts = ssopt.simulate(models[0], 6).z, np.zeros(3)
+    estimators = [ssopt.WLS(model, window, solver="direct") for model in models]
+    for k, z in enumerate(frames):
+        mean = frames[max(0, k + 1 - window) : k + 1].mean(axis=0)
+        expected = least_squares(
+            lambda x, mean=mean: (mean - models[0].measure(x)) / models[0].sigma,
+            models[0].flat_state(), "3-point", xtol=1e-14, ftol=1e-14,
+        )  # fmt: skip
+        for j, estimator in enumerate(estimators):
+            np.testing.assert_allclose((estimate := estimator.step(z)).x, expected.x, atol=1e-7)
+            counts[j] += len(estimate.history)
+    assert counts[0] < counts[1]
+
+
+def test_a_subclass_with_other_equations_has_no_gradient_of_the_old_ones():
+    class Scaled(ssopt.ACModel):
+        def measure(self, x):
+            return 1.01 * super().measure(x)
+
+    model = Scaled(case("ieee14"), ssopt.scada_meters(case("ieee14")))
+    assert model.cost_gradient(np.ones(model.n_meters), model.flat_state()) is None

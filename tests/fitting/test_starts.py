@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
-from grids import exact, feeder, line
+from grids import case, exact, feeder, line
 
 import ssopt
 from ssopt import losses
@@ -95,3 +95,13 @@ def test_full_steps_get_through_a_curved_valley_where_halving_creeps():
     estimate = ssopt.WLS(model, start="flat", solver="direct").step(exact(model)[0])
     assert estimate.objective < 1e-6
     assert len(estimate.history) <= 12
+
+
+def test_one_voltmeters_error_hardly_moves_the_starts_angles():
+    net = case("ieee14")
+    model = ssopt.ACModel(net, ssopt.scada_meters(net))
+    data = ssopt.simulate(model, noise="none")
+    z, angles = data.z[0].copy(), model.state_types == "va"
+    z[np.flatnonzero(model.meters.of_type("vm"))[0]] *= 1.02
+    # Taken at its word, it would put the angles of the first bus's branches off by 4%, or 5e-3.
+    np.testing.assert_allclose(model.initial_state(z)[angles], data.x[0][angles], atol=1.5e-3)
