@@ -35,6 +35,7 @@ def _against_pandapower() -> Iterator[Row]:
 
 
 def _against_power_grid_model(case: str) -> Iterator[Row]:
+    most, least = (2, 4) if case == LARGE[0] else (5, 3)
     model = scada_model(network(case))
     frames = ssopt.simulate(model, 24, loads={0: 1.0, 23: 0.9977}).z  # 0.01% a frame
     peer, stream = power_grid_model(model), ssopt.WLS(model, solver="direct")
@@ -43,9 +44,9 @@ def _against_power_grid_model(case: str) -> Iterator[Row]:
         inputs=frames, agree=close(1e-6),
     )  # fmt: skip
     yield Row(f"direct, cold, against power-grid-model, {case}", cold / theirs, "x the time",
-              ("<=", 5), ms(cold, theirs))  # fmt: skip
+              ("<=", most), ms(cold, theirs))  # fmt: skip
     yield Row(f"direct, in a stream, against power-grid-model, {case}", theirs / warm, "x faster",
-              (">=", 3), ms(warm, theirs))  # fmt: skip
+              (">=", least), ms(warm, theirs))  # fmt: skip
 
 
 def _huge() -> float:
