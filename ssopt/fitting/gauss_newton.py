@@ -31,6 +31,7 @@ from ssopt.solvers.handover import Relay
 
 _BOLD_STEPS = 6
 _USUAL = 10  # iterations, after which each answer is checked too
+_WILD = 0.5  # per unit or radians: such a step may be the solver's error, and is checked
 _LEAST_NOISE = 1e-4  # sigmas, since exact readings leave none
 _STUCK = 0.99  # of the last step
 # A step is corrected if it is so many tolerances long, and yet close enough for its factor to last.
@@ -79,7 +80,7 @@ def gauss_newton(
                 raise
             why = f"In iteration {iteration}, the Jacobian lost rank."
             raise Stalled(why, x, history) from None
-        if careful or iteration > _USUAL * (1 + reweighting):
+        if careful or iteration > _USUAL * (1 + reweighting) or stop.stride(solution.x - x) > _WILD:
             try:
                 solution, failure = relay.certify(solved, solution)[0], None
             except SolverError as error:  # which matters only if the iteration fails for it

@@ -198,3 +198,17 @@ def test_a_subclass_with_other_equations_has_no_gradient_of_the_old_ones():
 
     model = Scaled(case("ieee14"), ssopt.scada_meters(case("ieee14")))
     assert model.cost_gradient(np.ones(model.n_meters), model.flat_state()) is None
+
+
+def test_a_wild_step_is_checked_before_it_is_taken():
+    class Careless(ssopt.Solver):
+        calls = 0
+
+        def solve(self, program, start):
+            A, b = program.terms[0].A.toarray(), program.terms[0].b
+            Careless.calls += 1
+            return ssopt.Solution(np.linalg.lstsq(A, b)[0] + (Careless.calls == 1))
+
+    model = grid_model("ac")
+    estimate = ssopt.WLS(model, solver=Careless()).step(ssopt.simulate(model).z[0])
+    assert estimate.history["step"].max() < 0.05
