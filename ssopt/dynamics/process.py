@@ -144,9 +144,7 @@ class Process:
 
     def _keep(self, name: str, value: Any, read: Callable[[Any, str], Any]) -> Any:
         """Values decide, since a user may fill one array again and again."""
-        if isinstance(value, Precision) or (isinstance(value, str) and value == "auto"):
-            where = "a Forecast" if isinstance(value, Precision) else "the estimator"
-            raise InputError(f"{name} must be numbers. This value is for {where} alone.")
+        _require_numbers(value, name)
         frozen = isinstance(value, sp.csr_array) and not value.data.flags.writeable
         own = value if frozen else (as_sparse if sp.issparse(value) else as_floats)(value, name)
         if name not in self._kept or not _same(own, self._kept[name][0]):
@@ -154,6 +152,7 @@ class Process:
         return self._kept[name][1]
 
     def _noise(self, Q: Any, name: str) -> Noise:
+        _require_numbers(Q, name)
         return Noise(Q, self.n, np.zeros(self._extra), name, self.vague_from, zero=True)
 
     def _row_noise(self, Q: Any, name: str) -> Noise:
@@ -174,6 +173,8 @@ class Process:
     def foreseen(self, forecast: Forecast, given: Given) -> Given:
         """What is given for a frame, with what the dynamics expect of it. Its own Q comes first."""
         u = None if forecast.u is None else self._vector(forecast.u, "The forecast's u")
+        if forecast.Q is None and forecast.prior is not None:
+            raise InputError("A forecast that has a prior must have a Q too.")
         if given.noise is not None or forecast.Q is None:
             return given._replace(u=_sum(given.u, u))
         Q, prior, name = forecast.Q, forecast.prior, "The forecast's Q"
@@ -269,6 +270,15 @@ def _squared(A: Sparse, n: int) -> Sparse:
     if rows == n:
         return A
     return sp.vstack([shifted(A, 0, n), unit_rows(np.arange(rows, n), n)], "csr")
+
+
+def _require_numbers(value: Any, name: str) -> None:
+    if isinstance(value, Dynamics):
+        raise InputError(f"{name} must be numbers. Give a {type(value).__name__} as dynamics=.")
+    if isinstance(value, Precision):
+        raise InputError(f"{name} must be numbers. A Precision is for a Forecast alone.")
+    if isinstance(value, str) and value == "auto":
+        raise InputError(f'{name} must be numbers. "auto" is for the estimator alone.')
 
 
 def _same(a: Any, b: Any) -> bool:

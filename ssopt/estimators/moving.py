@@ -80,7 +80,9 @@ class MHE(Estimator):
             raise InputError(f"dynamics must be an instance of ssopt.Dynamics, not {dynamics!r}.")
         if defines(dynamics, "jacobian") and not defines(dynamics, "predict"):
             raise InputError(f"{type(dynamics).__name__} has a jacobian, but no predict.")
-        own_Q = dynamics.Q is not None or defines(dynamics, "variance")
+        own_Q = (
+            dynamics.Q is not None or defines(dynamics, "variance") or isinstance(dynamics, AutoQ)
+        )
         if (own_Q and Q is not _Q) or (dynamics.A is not None and A is not None):
             raise InputError("Give A and Q to the estimator or to its dynamics, but not to both.")
         self._process, self._dynamics = Process(model, Q, A), dynamics
@@ -98,6 +100,11 @@ class MHE(Estimator):
         # The printed algorithm has no restart, and asking for its start means asking for it.
         usual = not (loss.convex or self._paper_variant or self._foresees)
         self._restart = usual if restart is None else bool(restart)
+        if self._paper_variant and isinstance(dynamics, AutoQ):
+            raise InputError(
+                'reweight_from="previous" rejects the readings that show an event, so it cannot go '
+                'with Q="auto".'
+            )
         if self._restart and self._foresees:
             raise InputError('restart is for a given Q. With Q="auto", the past gives way at once.')
         if self._restart and loss.form == "quadratic":

@@ -30,9 +30,11 @@ def doubts(
         )  # fmt: skip
     if estimate._lagging:
         estimate.status = "lagging" if estimate.status == "optimal" else estimate.status
+        dragged = ", or outliers have dragged it off" * (fit.loss.form == "quadratic")
         yield "lagging", lambda: (
             "The estimate lags the readings, and its error bars are too small: the state moves "
-            f"faster than {either('Q', '--q')} allows. Such frames have the status 'lagging'. "
+            f"faster than {either('Q', '--q')} allows{dragged}. Such frames have the status "
+            "'lagging'. "
             "Try " + either('Q="auto".', "--q auto.")
         )  # fmt: skip
     if arrival_by_size and fit.window.lead and fit.window.transitions[0].link.coupling > _COUPLED:

@@ -41,6 +41,13 @@ def test_a_q_too_small_for_a_load_ramp(kind):
         assert not lagging(ssopt.Kalman(model, Q, solver="direct"), data)[1].any()
 
 
+def test_a_slow_ramp_shows_in_time():
+    model = paper_model()
+    data = ssopt.simulate(model, 120)
+    z = data.z * (1 + 1e-4 * np.arange(120))[:, None]
+    assert lagging(ssopt.Kalman(model, 1e-10, solver="direct"), z)[1][70:].mean() > 0.8
+
+
 def test_the_two_frames_before_a_restart_lag():
     model = paper_model()
     step = {"start": 10, "buses": [9, 10, 11, 12, 13, 14], "scale": 0.96, "turn": -0.05}

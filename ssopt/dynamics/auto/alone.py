@@ -6,7 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Ints, Mask, Sparse, compact, scale_rows, sums
+from ssopt.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    compact,
+    same_pattern,
+    scale_rows,
+    sums,
+    with_values,
+)
 from ssopt.dynamics.gauge import Fitter, Gauge
 from ssopt.dynamics.screening import SURPRISE
 from ssopt.linalg.augmented import reciprocal, row_norms
@@ -14,7 +24,9 @@ from ssopt.linalg.factor import Factor
 from ssopt.linalg.patterns import unit_rows
 from ssopt.models.base import Model
 
-_RIDGE = 1e-6  # of a full frame, so that what no reading shows stays where it is
+# The weight of a missing reading, at its expected value. A bus that no reading shows then moves
+# with its neighbours.
+_SLIGHT = 1e-5
 # States share their filters if their levels' errors are so alike, link by link. A long chain of
 # links is cut where a few draws of those errors change by so many deviations.
 _ALIKE, _CUT = 0.99, 0.5
@@ -57,12 +69,13 @@ class Yardstick(Gauge):
     def __init__(self, model: Model, x: Floats) -> None:
         super().__init__(model, x)
         self.rows = compact(sp.vstack([self.H, sp.eye_array(self.n)], "csr"))
-        self._frames, self._slight = Fitter(), self.ridge + _RIDGE * self.weak.information
+        self._frames = Fitter()
         self.rows.data.flags.writeable = False  # so nobody need compare them again
         self.areas = _areas(self.H, self.weak.draws)
         self._sizes = np.bincount(self.areas)
         counts = unit_rows(self.areas, len(self._sizes)).T @ abs(self.H.sign()).T
         self._shares = scale_rows(sp.csr_array(counts), reciprocal(counts.sum(axis=1)))
+        self._area_of_row = self.areas[np.append(self.H.indices, 0)[self.H.indptr[:-1]]]
         self._pulls = [self.H.T @ (self.H @ p) + self.ridge * p for p in self.weak.samples]
 
     def signals(self, change: Floats) -> Floats:
@@ -76,20 +89,34 @@ class Yardstick(Gauge):
         """The share of each area's readings that these are."""
         return np.asarray(self._shares @ (1.0 * readings))
 
+    def like_neighbours(self, values: Floats, heard: Mask) -> Floats:
+        """For each reading, the mean of the values that are heard in its area, or else of all."""
+        total, count = (self._shares @ (heard * v) for v in (values, 1.0))
+        overall = values[heard].mean() if heard.any() else 0.0
+        means = np.where(count > 0, total * reciprocal(count), overall)
+        return np.asarray(means[self._area_of_row])
+
     def alone(self, model: Model, z: Floats, x: Floats) -> Alone:
         rows = model.whitened_rows(z, x)
         A, residual = self.own(rows.A), (rows.b - rows.A @ x) * rows.present
-        weights, noise = rows.present, np.ones(self.n)
-        if A is self.H and weights.all():
+        weights, noise, H, ridge = rows.present, np.ones(self.n), self.H, self.ridge
+        if A is H and weights.all():
             return Alone(A, residual, weights, noise, noise[: len(self._sizes)], self.factor)
-        if A is not self.H:
+        if A is not H:
             weights = weights * (row_norms(A) * reciprocal(self.norms)) ** 2
-        factor = self._frames.factor(A, rows.present, self._slight, self.equalities(model, x))
+            ridge = ridge + _SLIGHT**2 * self.weak.information  # they may have lost rank
+            if not rows.present.all() and same_pattern(A, H):  # a missing reading may have no row
+                missing = (rows.present == 0).repeat(np.diff(A.indptr))
+                A = with_values(A, np.where(missing, H.data, A.data))
+        held = self.equalities(model, x)
+        factor = self._frames.factor(A, np.maximum(rows.present, _SLIGHT), ridge, held)
         # Along a weak direction, G^-1 times the gauge's G is the ratio of the two variances.
         grown = sum(factor.inverse_times(pull) ** 2 for pull in self._pulls)
         noise = np.sqrt(grown * reciprocal((self.weak.samples**2).sum(axis=0)))
         noise = np.where(noise > 0, noise, 1.0)
-        return Alone(A, residual, weights, noise, self.by_area(noise), factor)
+        # An area goes by those of its states that are still seen.
+        area_noise = self.by_area(1 / noise) / self.by_area(1 / noise**2)
+        return Alone(A, residual, weights, noise, area_noise, factor)
 
 
 def _areas(H: Sparse, draws: Floats) -> Ints:

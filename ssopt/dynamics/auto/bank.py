@@ -84,6 +84,11 @@ class Bank(NamedTuple):
     def widened(self, variance: Floats) -> "Bank":
         return self._replace(ll=self.ll + variance.astype(np.float32))
 
+    def leaps(self, seen: Floats, noise: Floats) -> Floats:
+        """The square of each signal's innovation where that calls for a jump, and otherwise 0."""
+        squared = (seen - self.expected) ** 2
+        return squared * (squared > 25 * (_mean(self.chance[:-1], self.ll[:-1]) + noise))
+
     def regrouped(self, old: Ints, factor: Floats) -> "Bank":
         """For new signals, each of which is a factor times one of the old."""
         f, (chance, level, trend, *rest) = factor.astype(np.float32), (v[:, old] for v in self)

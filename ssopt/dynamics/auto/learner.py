@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssopt.arrays import Floats, Ints, Mask
+from ssopt.arrays import Floats, Mask
 from ssopt.dynamics import screening
 from ssopt.dynamics.auto.alone import Alone, Yardstick
 from ssopt.dynamics.auto.bank import Bank
@@ -27,7 +27,7 @@ _READING_LEAP, _STATE_LEAP = 3.0, 4.0
 # Up to this share of an area's readings leap by chance. Beyond it, its level gains a variance
 # that reaches one frame's when a third of them do.
 _CALM, _STIRRED = 0.15, 30.0
-_PATIENCE = 2  # frames, after which a critical meter is believed
+_UNHEARD = 100.0  # times a full frame's variance
 _REGAUGE, _CHANGED = 30, 3.0  # frames at least, and the factor on a variance that calls for it
 _OPEN = 0.1  # frames: a past that is worth less has been dropped
 
@@ -54,18 +54,20 @@ class _Noise(NamedTuple):
 
 
 class _Learnt(NamedTuple):
-    """level_worth, reading_worth  how many frames the past is worth
+    """Each `worth` is how many frames the past is worth.
+
     walk     the variance that a frame adds to each fitted reading
-    strikes  for how many frames each reading has been doubted
+    agreed   whether each meter's last reading agreed with its past
     rates    of rotation: that of the last step, and that of the next
     """
 
     gauge: Yardstick
     bank: Bank
+    area_worth: Floats
     level_worth: Floats
     reading_worth: Floats
     walk: Floats
-    strikes: Ints
+    agreed: Mask
     noise: _Noise = _Noise()
     rates: tuple[float, float] = (0.0, 0.0)
     age: int = 0
@@ -79,6 +81,7 @@ class _Step(NamedTuple):
     gap: float
     move: Floats
     bank: Bank
+    area_prior: Floats
     level_prior: Floats
     reading_prior: Floats
     doubted: Mask
@@ -126,26 +129,38 @@ class AutoQ(Dynamics):
         variance: Floats = 1 / past.reading_worth + gap * np.maximum(past.walk, _READING_WALK)
         deviation = np.sqrt(1 + variance * scale * weak.leverage * frame.weights)
         doubted = screening.lone(gauge, innovation, deviation, frame.fitted)
-        doubted &= (past.strikes < _PATIENCE) | (weak.leverage < screening.CRITICAL)
+        # A critical meter has only its own past against it, and one reading is as good as another.
+        doubted &= past.agreed | (weak.leverage < screening.CRITICAL)
         seen = expected + frame.robust_move(innovation * ~doubted)
 
         # The weak directions, from the filters. They seldom stay where many readings leap.
         leapt = (np.abs(innovation) > _READING_LEAP * deviation) & ~doubted
-        stirred = np.maximum(gauge.share_by_area(leapt) - _CALM, 0)
-        bank = bank.widened(_STIRRED * scale * stirred**2)
-        mean, worth = bank.prior(gauge.signals(seen), frame.area_noise * scale)
-        move = mean[gauge.areas] * weak.deviation
-        worth = np.maximum(worth / frame.area_noise, _LEAST_WORTH)[gauge.areas]
+        signals, noise = gauge.signals(seen), frame.area_noise * scale
+        more = _STIRRED * scale * np.maximum(gauge.share_by_area(leapt) - _CALM, 0) ** 2
+        if (unheard := frame.area_noise > _UNHEARD).any() and not unheard.all():
+            more += unheard * bank.leaps(signals, noise)[~unheard].mean()
+        bank = bank.widened(more)
+        mean, worth = bank.prior(signals, noise)
+        move, worth = mean[gauge.areas] * weak.deviation, worth / frame.area_noise
+        usual = 1 / (np.maximum(worth, _LEAST_WORTH)[gauge.areas] * weak.information)
         leap, own = (seen - move) ** 2 / scale, gauge.deviation**2 * frame.noise
-        level = weak.information * _opened(1 / (worth * weak.information), leap, own, _STATE_LEAP)
-        level_walk = np.maximum(level - 1 / past.level_worth, _LEVEL_WALK * gap)
+        level = weak.information * _opened(usual, leap, own, _STATE_LEAP)
+        # A state that has gone unseen is known less well than its area, and walks as far.
+        known = np.maximum(
+            past.level_worth, past.area_worth[gauge.areas] * (frame.noise > _UNHEARD)
+        )
+        level_walk = np.maximum(level - 1 / known, _LEVEL_WALK * gap)
         level_prior = 1 / (1 / past.level_worth + level_walk)
 
         # All the others, from each reading's own surprises.
         variance = _opened(variance, _surprise(gauge, seen - move) / scale, 1.0, _READING_LEAP)
         walk, strong = variance - 1 / past.reading_worth, 1 - weak.share
+        if not (heard := frame.weights > 0).all():
+            walk = np.where(heard, walk, np.maximum(walk, gauge.like_neighbours(walk, heard)))
+            variance = walk + 1 / past.reading_worth
 
-        self._step = _Step(z, x, gap, move, bank, level_prior, 1 / variance, doubted, (turn, rate))
+        priors = worth, level_prior, 1 / variance
+        self._step = _Step(z, x, gap, move, bank, *priors, doubted, (turn, rate))
         self.last = Forecast(
             u=move + (x - unturned)[: gauge.n],
             Q=Precision(gauge.rows, np.concatenate([strong / walk, weak.information / level_walk])),
@@ -154,11 +169,11 @@ class AutoQ(Dynamics):
             ),
             doubted=doubted,
         )
-        error = gauge.deviation**2  # a state counts by its share of the error
+        error = gauge.deviation**2 * (gauge.ridge == 0)  # a state counts by its share of it
         self._report = {
-            "move": _size(move) / gap,
-            "walk": _size(gauge.deviation * np.sqrt(level_walk * scale / gap)),
-            "memory": float(error @ level_prior / error.sum()),
+            "move": float(np.sqrt(move @ move / gauge.n)) / gap,
+            "walk": float(np.sqrt(error @ level_walk * scale / (gap * gauge.n))),
+            "memory": float(error @ level_prior / (error.sum() or 1.0)),
             "opened": float(np.mean(level_prior < _OPEN)),
             "rotation": turn,
             "doubted": int(np.count_nonzero(doubted)),
@@ -193,8 +208,9 @@ class AutoQ(Dynamics):
             left = (residual - frame.A @ rest) * good
             noise = noise.after(left, good - weak.leverage, weak.share)
         learnt = _Learnt(
-            gauge, bank, step.level_prior + 1 / frame.noise, step.reading_prior + heard,
-            np.where(heard > 0, walk, past.walk), (past.strikes + 1) * doubted, noise, step.rates,
+            gauge, bank, step.area_prior + 1 / frame.area_noise, step.level_prior + 1 / frame.noise,
+            step.reading_prior + heard, np.where(heard > 0, walk, past.walk),
+            np.where(frame.weights > 0, ~step.doubted, past.agreed), noise, step.rates,
             past.age + 1,
         )  # fmt: skip
         self._learnt = _regauged(learnt, frame, model, x)
@@ -203,10 +219,8 @@ class AutoQ(Dynamics):
 def _first(model: Model, x: Floats, residual: Floats) -> _Learnt:
     gauge, m = Yardstick(model, x), model.n_meters
     frame = gauge.alone(model, model.checked_measure(x) + 0 * residual, x)
-    worth = np.maximum(frame.weights, _OPEN)
-    return _Learnt(
-        gauge, Bank.at_first(frame.area_noise), 1 / frame.noise, worth, np.ones(m), np.zeros(m, int)
-    )
+    worths = 1 / frame.area_noise, 1 / frame.noise, np.maximum(frame.weights, _LEAST_WORTH)
+    return _Learnt(gauge, Bank.at_first(frame.area_noise), *worths, np.ones(m), np.zeros(m, bool))
 
 
 def _regauged(learnt: _Learnt, frame: Alone, model: Model, x: Floats) -> _Learnt:
@@ -222,6 +236,7 @@ def _regauged(learnt: _Learnt, frame: Alone, model: Model, x: Floats) -> _Learnt
     one = np.unique(gauge.areas, return_index=True)[1]  # a state of each new area
     bank = learnt.bank.regrouped(learnt.gauge.areas[one], ratio[one])
     return learnt._replace(
+        area_worth=learnt.area_worth[learnt.gauge.areas[one]] / ratio[one] ** 2,
         gauge=gauge, bank=bank, level_worth=learnt.level_worth / ratio**2,
         reading_worth=learnt.reading_worth / gain, walk=learnt.walk * gain, age=0,
     )  # fmt: skip
@@ -234,7 +249,3 @@ def _surprise(gauge: Yardstick, change: Floats) -> Floats:
 
 def _opened(variance: Floats, squared: Floats, noise: Floats | float, limit: float) -> Floats:
     return np.where(squared > limit**2 * (variance + noise), squared, variance)
-
-
-def _size(values: Floats) -> float:
-    return float(np.sqrt(values @ values / len(values)))

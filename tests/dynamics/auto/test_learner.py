@@ -136,7 +136,7 @@ def test_a_lone_error_on_any_critical_meter_is_rejected(window):
         ({"buses": list(range(1, 15)), "scale": 0.97}, 0),  # which the currents hardly show
         ({"buses": list(range(1, 15)), "turn": 0.03}, 0),
         ({"buses": [14], "scale": 0.97}, 0),  # two currents
-        ({"buses": [8], "scale": 0.95}, 2),  # one, which might as well be wrong
+        ({"buses": [8], "scale": 0.95}, 1),  # one, which might as well be wrong
     ],
 )
 def test_a_step_is_followed_as_soon_as_it_can_be_told_from_an_error(step, late):
@@ -145,6 +145,34 @@ def test_a_step_is_followed_as_soon_as_it_can_be_told_from_an_error(step, late):
     result = tracker(model).run(data)
     assert abs(result.x - data.x)[20 + late :].max() < 0.01
     assert errors(result.x, data.x)[40:].mean() < 1.3e-3
+
+
+def test_a_critical_meter_at_half_rate_is_believed_in_its_second_reading():
+    model = paper_model()
+    data = ssopt.simulate(model, 30, steps=[{"start": 20, "buses": [8], "scale": 0.9}])
+    data.z[1::2, model.meters.bus == 7] = np.nan
+    assert abs(tracker(model).run(data).x - data.x)[22:].max() < 0.01
+
+
+@pytest.mark.parametrize("window", [1, 3])
+def test_an_error_in_the_first_frame_does_not_outvote_the_second(window):
+    model = paper_model()
+    data = ssopt.simulate(model, 4, gross_errors=[{"meter": "i_re 7-8", "frames": [0], "add": 1}])
+    error = abs(tracker(model, window).run(data).x - data.x).max(axis=1)
+    assert error[0] > 0.1
+    assert error[1:].max() < 0.01
+
+
+@pytest.mark.parametrize("window", [1, 3])
+@pytest.mark.parametrize("redundant, buses", [(False, [6]), (False, [29]), (True, [19, 20, 34])])
+def test_buses_that_go_unseen_through_a_fault_say_how_wrong_they_may_be(redundant, buses, window):
+    model, data = event(redundant)
+    estimator, z = tracker(model, window), data.z[100:132].copy()
+    z[18:27, np.isin(model.meters.bus, buses)] = np.nan
+    for frame, x in zip(z, data.x[100:], strict=False):
+        estimate = estimator.step(frame)
+        assert abs(model.phasors(estimate.x)).max() < 1.15
+        assert (abs(estimate.x - x) < 0.01 + 6 * estimate.std).all()
 
 
 def test_an_event_on_a_large_grid_opens_only_its_own_area():
@@ -279,6 +307,7 @@ def test_a_forecast_of_ones_own_may_give_q_by_its_inverse():
         (ssopt.Forecast(Q=ssopt.Precision(np.eye(3), 1)), "must have 28 columns"),
         (ssopt.Forecast(Q=ssopt.Precision(np.eye(28), -1)), "weights must be zero or more"),
         (ssopt.Forecast(Q=1e-6, prior=1e-6), "prior must be a Precision"),
+        (ssopt.Forecast(prior=np.eye(28)), "must have a Q too"),
         (ssopt.Forecast(doubted=[3]), "mask of 58 readings"),
     ],
 )
@@ -296,6 +325,12 @@ def test_what_does_not_go_with_it_is_refused():
     z = ssopt.simulate(model, 3).z
     with pytest.raises(ssopt.InputError, match="only one of the two"):
         ssopt.MHE(model, Q="auto", dynamics=ssopt.Dynamics())
+    with pytest.raises(ssopt.InputError, match="not to both"):
+        ssopt.MHE(model, Q=1e-3, dynamics=ssopt.AutoQ())
+    with pytest.raises(ssopt.InputError, match="as dynamics="):
+        ssopt.MHE(model, Q=ssopt.AutoQ())
+    with pytest.raises(ssopt.InputError, match="rejects the readings that show an event"):
+        ssopt.RMHE(model, Q="auto", reweight_from="previous")
     with pytest.raises(ssopt.InputError, match="restart is for a given Q"):
         ssopt.RMHE(model, Q="auto", restart=True)
     with pytest.raises(ssopt.InputError, match="for the estimator alone"):
