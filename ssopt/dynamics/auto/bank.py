@@ -15,8 +15,8 @@ from ssopt.arrays import Floats, Ints
 # others. Their gains run from 0.13 to 0.9, and a filter's error hardly changes between two of them.
 _WALKS, _TRENDS = (0.02, 0.3), (0.003, 0.03, 0.3, 5.0)
 _JUMP = 1e4, 100.0  # both of these, in the last filter
-# The chance in a frame that one filter takes over. A jump is then believed from about five sigmas.
-_SWITCH = 1e-3
+# The chance in a frame that one filter takes over. A jump is then believed from five sigmas.
+_SWITCH = 3e-4
 _POOLING = 0.01  # the chance that a signal comes to move as the others do
 _STILL_AT_FIRST = 0.9
 # So much of a jump's chance is left out of a prior. With no reading to rule it out, its huge

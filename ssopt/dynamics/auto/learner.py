@@ -25,8 +25,8 @@ _MEMORY = 0.9  # of a reading's walk, and of the noise's size
 # was wrong. A state's takes more, as its level has filters of its own.
 _READING_LEAP, _STATE_LEAP = 3.0, 4.0
 # Up to this share of an area's readings leap by chance. Beyond it, its level gains a variance
-# that reaches one frame's when a third of them do.
-_CALM, _STIRRED = 0.15, 30.0
+# that reaches one frame's when 43% of them do.
+_CALM, _STIRRED = 0.25, 30.0
 _UNHEARD = 100.0  # times a full frame's variance
 _REGAUGE, _CHANGED = 30, 3.0  # frames at least, and the factor on a variance that calls for it
 _OPEN = 0.1  # frames: a past that is worth less has been dropped
