@@ -5,9 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from ssopt.arrays import Mask
+from ssopt.arrays import Ints, Mask
 from ssopt.errors import SolverError
 from ssopt.fitting import anchors
+from ssopt.fitting.approach import Approach
 from ssopt.fitting.fit import Fit, residual
 from ssopt.fitting.gauss_newton import Stalled, gauss_newton
 from ssopt.fitting.reweighting import reweight, reweighted
@@ -74,7 +75,19 @@ class Minimiser:
     def descend(self, window: Window, start: Solution) -> Fit:
         """Re-weight to the nearest minimum, and again if that rejected readings that it needs."""
         own, opener = (window.tiled(loss) for loss in (self.loss, self._opener))
-        loss, held = self.loss, np.zeros(1, bool)
+        loss, held = self.loss, np.zeros(len(window.frames) * window.model.n_meters, bool)
+
+        def anchored(rows: Ints) -> Loss:
+            held[rows] = True
+            return anchors.Anchored(own, opener, held.copy())
+
+        if approach := self._approach(window, start):
+            near = approach.descend(own)
+            while near and len(more := approach.needed(opener)):
+                near = approach.again(loss := anchored(more), more)
+            if near and (fit := self._finished(window, loss, start, approach)):
+                return fit
+            loss, held[:] = self.loss, False
         while True:
             outcome: Fit | Stalled
             try:
@@ -87,11 +100,25 @@ class Minimiser:
                 outcome, solved = error, reweighted(program, before, after)
             assert before is not None
             more = anchors.needed(self.relay.session, solved, opener, before, after)
-            if not more.any():
+            if not len(more):
                 if isinstance(outcome, Stalled):
                     raise outcome
                 return outcome
-            loss = anchors.Anchored(own, opener, held := held | more)
+            loss = anchored(more)
+
+    def _approach(self, window: Window, start: Solution) -> Approach | None:
+        if not (window.linear and self.relay.session.refits):
+            return None
+        squares, stop = window.program(start.x, QUADRATIC), self._reweighting.on(window.layout)
+        return Approach.of(self.relay.session, squares, start.x, stop)
+
+    def _finished(
+        self, window: Window, loss: Loss, start: Solution, approach: Approach
+    ) -> Fit | None:
+        """The checked fit, unless its weights prove too ill-conditioned to trust the approach."""
+        near, stop = replace(start, x=approach.x), self._reweighting
+        fit = reweight(self.relay, window, loss, near, stop, history=approach.history)
+        return None if self.relay.session.system.factor.ill_conditioned else fit
 
     def _reweight(self, window: Window, loss: Loss, start: Solution, plain: bool = False) -> Fit:
         if window.linear:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssopt.arrays import Floats, largest
+from ssopt.arrays import Floats, Ints, largest
 from ssopt.errors import InputError
 from ssopt.fitting.fit import Fit, residual
 from ssopt.fitting.stopping import Stop
@@ -15,8 +15,16 @@ from ssopt.formulation.terms import Term
 from ssopt.solvers.base import Solution
 from ssopt.solvers.handover import Relay
 
-_LEAST_WEIGHT = 1e-6
+LEAST_WEIGHT = 1e-6
 _FASTEST, _FARTHEST = 0.97, 0.3  # a rate of convergence, and sigmas
+_MANY = 1000  # rows, from which it pays to pick out those that may have lost weight
+
+
+def _weights(loss: Loss, r: Floats) -> Floats:
+    weights = np.asarray(loss.signed_weight(r), dtype=float)
+    if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
+        raise InputError(f"{loss!r}.weight must give one finite weight >= 0 per residual.")
+    return weights
 
 
 class Lookahead:
@@ -24,33 +32,53 @@ class Lookahead:
 
     Plain re-weighting creeps wherever a reading has much leverage, and a large grid always has
     such a reading. Weights taken a little further along the same path save most of those passes.
+    `weights` are those of the last answer.
     """
 
     def __init__(self, loss: Loss, active: bool = True) -> None:
         self._loss, self.active = loss, active
         self._used: list[Floats] = []  # the residuals that the last two passes were weighted for
-        self._reached: Floats | None = None  # and what the earlier of them led to
 
     def __call__(self, r: Floats) -> Floats:
-        ahead = r
         if not self._used:
             self._farthest = np.full(len(r), _FARTHEST)
-        elif self.active and len(self._used) == 2 and self._reached is not None:
-            earlier, later = self._used
-            before, after, now = (self._loss.signed_weight(u) for u in (earlier, later, r))
-            rows = np.flatnonzero((before != after) & (after != now) & (now > 0))
-            rate = (r - self._reached)[rows] / (later - earlier)[rows]
-            rate = np.minimum(np.maximum(rate, 0), _FASTEST)
-            jump = (r - later)[rows] * rate / (1 - rate)
-            # Coupled readings can throw each other back and forth, so a turn shortens the jumps.
-            turned = (r - later)[rows] * (self._reached - earlier)[rows] < 0
-            self._farthest[rows[turned]] *= 0.5
-            ahead = r.copy()
-            ahead[rows] += np.minimum(np.maximum(jump, -self._farthest[rows]), self._farthest[rows])
-            # A weight that the jump leaves as it was would pass for convergence.
-            ahead = np.where(self._loss.signed_weight(ahead) == after, r, ahead)
+            self._within = self._loss.full_weight_within(len(r)) if len(r) >= _MANY else None
+            self._before = self.weights = self._reached = r
+        ahead, now, after = r, self._weigh(r), self.weights
+        if self.active and len(self._used) == 2:
+            rows = (after != now).nonzero()[0]
+            rows = rows[(self._before[rows] != after[rows]) & (now[rows] > 0)]
+            if len(rows):
+                ahead = r.copy()
+                ahead[rows] += self._jumps(r[rows], rows)
+                if self._within is None:
+                    further = _weights(self._loss, ahead)[rows]
+                else:
+                    further = _weights(self._loss.on_rows(rows), ahead[rows])
+                # A weight that the jump leaves as it was would pass for convergence.
+                idle = further == after[rows]
+                ahead[rows[idle]] = r[rows[idle]]
+                now = now.copy()
+                now[rows] = np.where(idle, now[rows], further)
         self._used, self._reached = [*self._used[-1:], ahead], r
+        self._before, self.weights = after, now
         return ahead
+
+    def _weigh(self, r: Floats) -> Floats:
+        if self._within is None:
+            return _weights(self._loss, r)
+        weights, rows = np.ones(len(r)), (np.abs(r) > self._within).nonzero()[0]
+        if len(rows):
+            weights[rows] = _weights(self._loss.on_rows(rows), r[rows])
+        return weights
+
+    def _jumps(self, r: Floats, rows: Ints) -> Floats:
+        earlier, later, reached = self._used[0][rows], self._used[1][rows], self._reached[rows]
+        rate = np.minimum(np.maximum((r - reached) / (later - earlier), 0), _FASTEST)
+        # Coupled readings can throw each other back and forth, so a turn shortens the jumps.
+        self._farthest[rows[(r - later) * (reached - earlier) < 0]] *= 0.5
+        farthest = self._farthest[rows]
+        return np.minimum(np.maximum((r - later) * rate / (1 - rate), -farthest), farthest)
 
 
 def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Program:
@@ -61,20 +89,24 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
     of the residuals `ahead`, if given.
     """
     term = program.terms[0]
-    weights = np.asarray(term.loss.signed_weight(r if ahead is None else ahead), dtype=float)
-    if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
-        raise InputError(f"{term.loss!r}.weight must give one finite weight >= 0 per residual.")
-    kept = np.maximum(weights, _LEAST_WEIGHT)
+    weights = _weights(term.loss, r if ahead is None else ahead)
+    kept = np.maximum(weights, LEAST_WEIGHT)
     b = np.where(weights < kept, term.b - r * (1 - weights / kept), term.b)
     stand_in = Term(term.name, QUADRATIC, term.A, b, term.weights * kept)
     return Program((stand_in, *program.terms[1:]), program.constraints, program.extension)
 
 
 def reweight(
-    relay: Relay, window: Window, loss: Loss, start: Solution, stop: Stop, plain: bool = False
+    relay: Relay,
+    window: Window,
+    loss: Loss,
+    start: Solution,
+    stop: Stop,
+    plain: bool = False,
+    history: list[dict[str, float]] | None = None,
 ) -> Fit:
-    """Renew the weights until no state moves any more."""
-    program, solution, history = window.program(start.x, loss), start, []
+    """Renew the weights until no state moves any more. `history` has the passes made so far."""
+    program, solution, history = window.program(start.x, loss), start, history or []
     term, careful, stop = program.terms[0], False, stop.on(window.layout)
     lookahead = Lookahead(term.loss, not plain)
     opening = residual(term, solution)
@@ -93,7 +125,7 @@ def reweight(
             # With the same weights again, only the rejected readings' tiny ones could move it on.
             same = np.array_equal(renewed.terms[0].weights, solved.terms[0].weights)
             done = same and stop.reached(
-                relay.session, solved, solution.x, 10 * _LEAST_WEIGHT * step
+                relay.session, solved, solution.x, 10 * LEAST_WEIGHT * step
             )
         if done or len(history) == stop.limit:
             solution = replace(solution, history=start.history + solution.history)

@@ -48,6 +48,10 @@ class Stop:
         """The longest step of a state whose unit is 1."""
         return largest(np.abs(step) * self.per_unit)
 
+    def is_near(self, longest: float) -> bool:
+        """Whether a step of this length may be short enough. Only `reached` can tell that it is."""
+        return self.per_unit is not True or longest <= 2 * self.tolerance
+
     def reached(
         self,
         session: Session,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, cast
 import numpy as np
 from scipy.special import ndtri
 
-from ssopt.arrays import Floats, as_floats, require
+from ssopt.arrays import Floats, Ints, as_floats, require
 from ssopt.errors import InputError, either
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ _NEAR_ZERO = 1e-12  # keeps a user's 0 / 0 away
 _INLIER = 3.0  # sigmas
 # Below this efficiency, too few residuals have a slope for the asymptotic variance to hold.
 _LEAST_EFFICIENCY = 0.1
+_PROBED_SIZES = np.r_[0.01, 0.1, np.arange(0.25, 6, 0.25), 6:13]  # sigmas
 
 
 class Loss:
@@ -137,6 +138,47 @@ class Loss:
                 object.__setattr__(tiled, name, np.tile(values, frames))
         vars(tiled)["_probed"] = {}  # nobody changes the copy, so it may keep what is found
         return tiled
+
+    def on_rows(self, rows: Ints) -> "Loss":
+        """This loss on some of its rows."""
+        varied = [name for name in self.parameters if np.ndim(getattr(self, name))]
+        if not varied:
+            return self
+        fewer = copy.copy(self)
+        for name in varied:
+            object.__setattr__(fewer, name, np.asarray(getattr(self, name))[rows])
+        return fewer
+
+    def full_weight_within(self, rows: int) -> Floats | float | None:
+        """Up to what size a residual seems to have the weight 1, so that nobody need ask.
+
+        None if the loss must be asked about all its rows at once.
+        """
+        known = vars(self).get("_probed", {})
+        if "within" not in known:
+            known["within"] = self._probe_weights(rows) if self._is_separable(rows) else None
+        return cast(Floats | float | None, known["within"])
+
+    def _probe_weights(self, rows: int) -> Floats | float | None:
+        within, full = np.zeros(rows), np.ones(rows, bool)
+        for u in _PROBED_SIZES:
+            full &= self.signed_weight(np.full(rows, u)) == 1
+            if self.convex:
+                full &= self.signed_weight(np.full(rows, -u)) == 1
+            if not full.any():
+                break
+            within[full] = u
+        return within if np.ptp(within) else float(within[0]) or None
+
+    def _is_separable(self, rows: int) -> bool:
+        """A user's loss may have values for each meter that are not among its `parameters`."""
+        some, r = np.arange(rows - 1, 0, -2), np.resize(_PROBED_SIZES, rows)
+        try:
+            return np.array_equal(
+                self.on_rows(some).signed_weight(r[some]), self.signed_weight(r)[some]
+            )
+        except Exception:
+            return False
 
     def weight_fault(self, rows: int) -> str | None:
         """How the weight contradicts the value, if it does. A solver that went by it would err."""

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, sums, with_values
 
+_FEW = 0.1  # of the rows: to pick out more takes longer than a product with all
+
 
 class Gain:
     """Blocks of rows stacked as `A`, and the upper triangle of their gain matrix.
@@ -60,6 +62,28 @@ class Gain:
             self._scaled = values, with_values(pattern, entries), scale
         return self._scaled[1:]
 
+    def products(self, rows: Ints, h: Floats) -> tuple[Ints, Floats] | None:
+        """What these rows with these weights add to which entries, if `values` is not faster."""
+        if len(rows) > _FEW * self.A.shape[0] or self._plan.in_a_block(rows):
+            return None
+        starts, targets, products = self._plan.by_row(self)
+        at, counts = _ranges(starts, rows)
+        return targets.take(at), products.take(at) * h.repeat(counts)
+
+    def pulled(self, rows: Ints, y: Floats) -> Floats:
+        """A'y, where y is zero but on these rows."""
+        A = self.A
+        if len(rows) > _FEW * A.shape[0]:
+            return self.At @ sums(rows, y, A.shape[0])
+        at, counts = _ranges(A.indptr, rows)
+        return sums(A.indices.take(at), A.data.take(at) * y.repeat(counts), self.n)
+
+    def fitted(self, rows: Ints, x: Floats) -> Floats:
+        """These rows of A x."""
+        at, counts = _ranges(self.A.indptr, rows)
+        products = self.A.data.take(at) * x.take(self.A.indices.take(at))
+        return sums(np.arange(len(rows)).repeat(counts), products, len(rows))
+
     def diagonal(self, h: Floats) -> Floats:
         return sums(self.A.indices, self.A.data**2 * h[self.rows], self.n)
 
@@ -77,8 +101,18 @@ class Gain:
         return _Plan(self)
 
 
+def _ranges(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """The places of these rows' entries in a compressed matrix, and how many each has."""
+    first = starts.take(rows)
+    counts = starts.take(rows + 1) - first
+    shifts = (first + counts - counts.cumsum()).repeat(counts)
+    return shifts + np.arange(len(shifts)), counts
+
+
 class _Plan:
     """Where the product of each two entries in a row of A lands in the gain matrix."""
+
+    _listed: tuple[int, Ints, Ints, Floats] | None = None
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
@@ -119,6 +153,22 @@ class _Plan:
         if self._dense:
             position = with_values(total, np.arange(total.nnz))
             self._targets = [block.targets(position) for block in self._dense]
+
+    @cached_property
+    def _by_entry(self) -> sp.csc_array:
+        """The pairs, listed by their first entry, with their second as the value."""
+        return with_values(self._products, self._partner.astype(np.int32)).tocsc()
+
+    def by_row(self, gain: Gain) -> tuple[Ints, Ints, Floats]:
+        """Where each row's pairs begin, the gain entries that they add to, and their products."""
+        if self._listed is None or self._listed[0] != gain.version:
+            pairs, data = self._by_entry, gain.A.data
+            products = data.repeat(np.diff(pairs.indptr)) * data.take(pairs.data)
+            self._listed = gain.version, pairs.indptr[gain.A.indptr], pairs.indices, products
+        return self._listed[1:]
+
+    def in_a_block(self, rows: Ints) -> bool:
+        return any(((rows >= b.rows.start) & (rows < b.rows.stop)).any() for b in self._dense)
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data

@@ -84,6 +84,10 @@ class Solver:
         """Improve an answer that failed the check."""
         return self.solve(program, solution.x)
 
+    def _refits(self) -> bool:
+        """Whether its steps may be those of a `Refit`, on its system's own factor."""
+        return False
+
     def __repr__(self) -> str:
         return f"<Solver {self.name}>"
 

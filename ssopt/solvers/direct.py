@@ -1,6 +1,7 @@
 """Sparse LDL', with the ordering kept."""
 
 from ssopt.arrays import Floats
+from ssopt.linalg.refit import worthwhile
 from ssopt.solvers.multipliers import LeastSquaresSolver
 
 
@@ -8,6 +9,9 @@ class Direct(LeastSquaresSolver):
     """LDL' of the gain matrix, or LU of the augmented system where conditioning needs it."""
 
     name = "direct"
+
+    def _refits(self) -> bool:
+        return not self._system.constrained and worthwhile(self._system.gain)
 
     def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         system = self._system

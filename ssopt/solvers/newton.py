@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _FULL_STEPS = 12
 # Newton's method needs far fewer steps than this, unless the loss has a kink.
 _SMOOTH_STEPS = 40
 _ROUNDS = 40  # of the method of multipliers
+_RESTING = 1e-2  # of the tolerance
 
 
 class NewtonSolver(SystemSolver):
@@ -66,39 +68,53 @@ class NewtonSolver(SystemSolver):
         """
         system = self._system
         w, a, m = system.w, system.thresholds(), system.m
-
-        def clipped(r: Floats) -> Floats:
-            return np.minimum(np.maximum(r, -a), a)
-
-        dual, damping, total, last = np.zeros(m), np.full(m, 1e-2), 0, np.inf
-        tolerance = 1e-4 if self._rough else 1e-8
+        tolerance, total, last = 1e-4 if self._rough else 1e-8, 0, np.inf
+        if refit := system.refit(anew=True) if self._refits() else None:
+            refit.start(r, _RESTING * tolerance)
+        dual, damping, outer = np.zeros(m), np.full(m, 1e-2), (np.abs(r) > a).nonzero()[0]
         for count in range(_MAX_STEPS):
-            slope = clipped(r)
-            outer = np.flatnonzero(slope != r)
-            curvature = np.ones(m)
-            fade = np.maximum(1 - dual[outer] / slope[outer], damping[outer])
-            curvature[outer] = fade * slope[outer] / r[outer]
-            step, multipliers, iterations = self._step(w * curvature, w * slope, c)
-            total += iterations
-            change = system.A @ step
-            d = change[:m]
-            foreseen = slope - curvature * d
-            reached = clipped(r - d)
-            surprise = np.abs(w * (reached - foreseen)).max()
-            size = min(1.0, np.abs(slope).max())
-            if surprise <= tolerance * size or last / 2 < surprise <= 1e-6 * size:  # or rounding
+            far, damped = r[outer], damping[outer]
+            slope = np.copysign(a[outer], far)
+            curvature = np.maximum(1 - dual[outer] / slope, damped) * slope / far
+            if refit and (found := refit.step(outer, curvature, slope)):
+                step, change, multipliers, iterations = *found, None, 1
+                after, foreseen = refit.r, refit.slopes()
+            else:
+                refit, h, y = None, w.copy(), r.copy()
+                h[outer] *= curvature
+                y[outer] = slope
+                step, multipliers, iterations = self._step(h, w * y, c)
+                change = system.A @ step
+                after = r - change[:m]
+                foreseen = after.copy()
+                foreseen[outer] = slope - curvature * change[outer]
+            total, d = total + iterations, change[:m]
+            beyond = np.abs(after) > a
+            # On any other row, the slope is the residual itself, as foreseen.
+            rows = (beyond | (foreseen != after)).nonzero()[0]
+            limits = a[rows]
+            surprise = np.abs(w[rows] * (_clipped(after[rows], limits) - foreseen[rows]))
+            most = surprise.max(initial=0)
+            size = 1.0 if (a[outer] >= 1).any() else min(1.0, np.abs(_clipped(r, a)).max())
+            if most <= tolerance * size or last / 2 < most <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
-            dual, last = clipped(foreseen), surprise
+            dual, last = foreseen, most
+            dual[rows] = _clipped(dual[rows], limits)
             # A row is damped less only while that holds it back, and more if it flies too far.
-            move = np.abs(d[outer] / r[outer])
-            held = np.abs(curvature * d)[outer] > tolerance * size / 10
-            renewed = damping[outer] * np.maximum(3 * move, np.where(held, 0.03, 1.0))
-            damping[outer] = np.clip(renewed, _DAMPING[count >= 6], 1)
+            move = np.abs(d[outer] / far)
+            held = np.abs(curvature * d[outer]) > tolerance * size / 10
+            renewed = damped * np.maximum(3 * move, np.where(held, 0.03, 1.0))
+            damping[outer] = np.minimum(np.maximum(renewed, _DAMPING[count >= 6]), 1)
             # One length for the whole grid holds every row back for the sake of the worst, so
             # full steps are faster. But only a line search is sure to end.
             bold = count < _FULL_STEPS and move.max(initial=0) < 30
-            length = 1.0 if bold else line_search(_derivative(w * d, r, d, clipped))
-            x, r, c = x + length * step, r - length * d, c + length * change[m:]
+            length = 1.0 if bold else line_search(_derivative(w * d, r, d, partial(_clipped, a=a)))
+            if length < 1:
+                step, after = length * step, r - length * d
+                beyond = np.abs(after) > a
+                if refit:
+                    refit.start(after, _RESTING * tolerance)
+            x, r, c, outer = x + step, after, c + length * change[m:], beyond.nonzero()[0]
         return Solution(x, total, multipliers)
 
     def _by_slopes(self, x: Floats, r: Floats, c: Floats) -> Solution:
@@ -157,6 +173,10 @@ class NewtonSolver(SystemSolver):
             damping = max(damping / 10, _DAMPING[1]) if length > 0.5 else min(3 * damping, 1.0)
             x, r, c = x + length * step, r - length * d, c + length * change[system.m :]
         return Solution(x, total, multipliers, foreseen), False
+
+
+def _clipped(r: Floats, a: Floats) -> Floats:
+    return np.minimum(np.maximum(r, -a), a)
 
 
 def _derivative(wd: Floats, r: Floats, d: Floats, slope: Slope) -> Callable[[float], float]:

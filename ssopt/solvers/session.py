@@ -10,6 +10,7 @@ from ssopt.arrays import Floats, Ints
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import ILL_CONDITIONED, Factor
+from ssopt.linalg.refit import Refit
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
 from ssopt.solvers.null_space import Reduction, stiff_rows
@@ -119,6 +120,17 @@ class Session:
         system = self._prepare(program).system
         system.factor.update(system.weights)
         return system.factor
+
+    @property
+    def refits(self) -> bool:
+        """Whether the last program had cheap steps."""
+        return bool(self._prepared) and self._prepared[0].solver._refits()
+
+    def refit(self, program: Program) -> Refit | None:
+        """Cheap steps on a quadratic program's rows, if the solver has them."""
+        prepared = self._prepare(program)
+        able = prepared.system.quadratic and prepared.solver._refits()
+        return prepared.system.refit(anew=False) if able else None
 
     def is_within(self, program: Program, step: Floats, deviations: float) -> bool:
         """A quick proof, until `spread` is known, that no unknown moves by so many of its own."""

@@ -13,6 +13,7 @@ from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.gain import Gain
 from ssopt.linalg.rank import independent_rows
+from ssopt.linalg.refit import Refit
 
 # How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
@@ -121,6 +122,17 @@ class System:
     @property
     def targets(self) -> Floats:
         return self.stack(self.b, np.where(self.equal, self.lower, 0.0))
+
+    def refit(self, anew: bool) -> Refit | None:
+        """Cheap steps about the weights `w`, unless the rows have proved ill-conditioned."""
+        if not self.factor.count or self.factor.ill_conditioned:
+            return None
+        self._refit.weigh(self.w, anew)
+        return self._refit
+
+    @cached_property
+    def _refit(self) -> Refit:
+        return Refit(self.gain)
 
     def rounding(self, x: Floats) -> Floats:
         """How much of each row's value at an x of this size may be rounding error."""

@@ -1,0 +1,93 @@
+"""Re-weighting's passes but the last, for a solver that can refit a few rows at little cost.
+
+They follow the same path as whole programs would, so they end in the same local minimum. Nothing
+here is checked: the last pass is a whole program, and is followed by more if it still moves.
+"""
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from ssopt.arrays import Floats, Ints, largest
+from ssopt.fitting import anchors
+from ssopt.fitting.reweighting import LEAST_WEIGHT, Lookahead
+from ssopt.fitting.stopping import Stop
+from ssopt.formulation.losses import Loss
+from ssopt.formulation.program import Program
+from ssopt.linalg.refit import Refit
+from ssopt.solvers.session import Session
+
+# A step of so many deviations, times the tolerance, is left out. It is far less than would
+# matter, since a pair of like readings may be just beginning to slide off a saddle.
+_RESTING = 1e-3
+
+
+class Approach:
+    """From `start` to `x`, on the rows of a quadratic program. `history` has the last descent."""
+
+    def __init__(
+        self, session: Session, refit: Refit, squares: Program, start: Floats, stop: Stop
+    ) -> None:
+        self._session, self._refit, self._squares, self._stop = session, refit, squares, stop
+        self._m, self._spread = len(squares.terms[0].b), session.spread(squares)
+        self._start = self.x = start
+        self._opening = self._r = session.system.evaluate(start)[0]
+        self._tied = np.ones(self._m, bool)  # the readings that the last descent moved
+        self.history: list[dict[str, float]] = []
+
+    @classmethod
+    def of(cls, session: Session, squares: Program, start: Floats, stop: Stop) -> Self | None:
+        refit = session.refit(squares)
+        return None if refit is None else cls(session, refit, squares, start, stop)
+
+    def descend(self, loss: Loss) -> bool:
+        """Whether it has come to a minimum."""
+        self._refit.start(self._r, _RESTING * self._stop.tolerance)
+        return any(self._passes(Lookahead(loss)))
+
+    def again(self, loss: Loss, changed: Ints) -> bool:
+        """Descend once more, with another loss on these rows. Only their islands begin again."""
+        columns, rows = self._refit.islands(changed)
+        self.x = np.where(columns, self._start, self.x)
+        self._r, self._tied = np.where(rows, self._opening, self._r), rows[: self._m]
+        self._refit.start(self._r, 0.0, changed)
+        # Readings that slid off a saddle while the others settled get as long to do so again.
+        others, passes = np.setdiff1d(self._reduced, changed), len(self.history)
+        ceiling = 2 * self._weights[others] + LEAST_WEIGHT
+        return any(
+            still and (len(self.history) >= passes or (self._weights[others] < ceiling).all())
+            for still in self._passes(Lookahead(loss))
+        )
+
+    def _passes(self, lookahead: Lookahead) -> Iterator[bool]:
+        """After each pass, whether x has stopped. One is left for the whole program."""
+        session, stop, self.history = self._session, self._stop, []
+        while len(self.history) < stop.limit - 1:
+            lookahead.active &= len(self.history) < stop.limit // 4
+            lookahead(r := self._r[: self._m])
+            self._weights = lookahead.weights
+            rows = self._reduced = (self._weights != 1).nonzero()[0]
+            weights = self._weights[rows]
+            found = self._refit.step(rows, np.maximum(weights, LEAST_WEIGHT), weights * r[rows])
+            if found is None:
+                return
+            self.x, self._r = self.x + (step := found[0]), self._refit.r
+            self.history.append({"step": (longest := largest(np.abs(step)))})
+            session.iterations += 1
+            yield stop.is_near(longest) and stop.reached(session, self._squares, self.x, step)
+
+    def needed(self, start: Loss) -> Ints:
+        """As `anchors.needed`, among the readings that the last descent moved."""
+        rows, after = self._reduced[self._tied[self._reduced]], self._r[: self._m]
+        if not (len(rows) and self._session.full_rank):
+            return rows[:0]
+        kept = self._squares.terms[0].weights[rows] * np.maximum(self._weights[rows], LEAST_WEIGHT)
+        if start.full_weight_within(self._m) is None:
+            at_first = start.signed_weight(after)[rows]
+        else:
+            at_first = start.on_rows(rows).signed_weight(after[rows])
+        return anchors.needed_among(
+            rows[anchors.rejected(kept, at_first)], self._session.system.gain,
+            self._refit.response, self._spread, self._opening, after,
+        )  # fmt: skip
