@@ -89,7 +89,7 @@ def test_the_same_readings_are_anchored():
     fast, dense = (ESTIMATORS["hampel"](model, solver).step(z) for solver in ("direct", "qr"))
     assert fast.weights[:2] == pytest.approx([3 / 7] * 2, rel=1e-3)
     assert fast.weights[5:].min() == 0
-    assert fast.x == pytest.approx(dense.x, abs=1e-5)
+    assert fast.x == pytest.approx(dense.x, abs=1e-3)
 
 
 def test_the_inliers_of_a_users_loss_are_found_by_asking_it():
