@@ -18,9 +18,9 @@ from ssopt.formulation.program import Program
 from ssopt.linalg.refit import Refit
 from ssopt.solvers.session import Session
 
-# A step of so many deviations, times the tolerance, is left out. It is far less than would
-# matter, since a pair of like readings may be just beginning to slide off a saddle.
-_RESTING = 1e-3
+# A step of so many deviations is left out. It is no more than rounding, since that is all it
+# takes for two like readings to begin to slide off the saddle between them.
+_RESTING = 1e-12
 
 
 class Approach:
@@ -32,7 +32,7 @@ class Approach:
         self._session, self._refit, self._squares, self._stop = session, refit, squares, stop
         self._m, self._spread = len(squares.terms[0].b), session.spread(squares)
         self._start = self.x = start
-        self._opening = self._r = session.system.evaluate(start)[0]
+        self._opening = session.system.evaluate(start)[0]
         self._tied = np.ones(self._m, bool)  # the readings that the last descent moved
         self.history: list[dict[str, float]] = []
 
@@ -43,15 +43,15 @@ class Approach:
 
     def descend(self, loss: Loss) -> bool:
         """Whether it has come to a minimum."""
-        self._refit.start(self._r, _RESTING * self._stop.tolerance)
+        self._refit.start(self._opening, _RESTING)
         return any(self._passes(Lookahead(loss)))
 
     def again(self, loss: Loss, changed: Ints) -> bool:
         """Descend once more, with another loss on these rows. Only their islands begin again."""
         columns, rows = self._refit.islands(changed)
         self.x = np.where(columns, self._start, self.x)
-        self._r, self._tied = np.where(rows, self._opening, self._r), rows[: self._m]
-        self._refit.start(self._r, 0.0, changed)
+        self._tied = rows[: self._m]
+        self._refit.start(self._session.system.evaluate(self.x)[0], 0.0, changed)
         # Readings that slid off a saddle while the others settled get as long to do so again.
         others, passes = np.setdiff1d(self._reduced, changed), len(self.history)
         ceiling = 2 * self._weights[others] + LEAST_WEIGHT
@@ -65,21 +65,21 @@ class Approach:
         session, stop, self.history = self._session, self._stop, []
         while len(self.history) < stop.limit - 1:
             lookahead.active &= len(self.history) < stop.limit // 4
-            lookahead(r := self._r[: self._m])
+            lookahead(r := self._refit.r)
             self._weights = lookahead.weights
             rows = self._reduced = (self._weights != 1).nonzero()[0]
             weights = self._weights[rows]
             found = self._refit.step(rows, np.maximum(weights, LEAST_WEIGHT), weights * r[rows])
             if found is None:
                 return
-            self.x, self._r = self.x + (step := found[0]), self._refit.r
+            self.x = self.x + (step := found[0])
             self.history.append({"step": (longest := largest(np.abs(step)))})
             session.iterations += 1
             yield stop.is_near(longest) and stop.reached(session, self._squares, self.x, step)
 
     def needed(self, start: Loss) -> Ints:
         """As `anchors.needed`, among the readings that the last descent moved."""
-        rows, after = self._reduced[self._tied[self._reduced]], self._r[: self._m]
+        rows, after = self._reduced[self._tied[self._reduced]], self._refit.r
         if not (len(rows) and self._session.full_rank):
             return rows[:0]
         kept = self._squares.terms[0].weights[rows] * np.maximum(self._weights[rows], LEAST_WEIGHT)

@@ -142,7 +142,12 @@ class Minimiser:
     def _linear_opening(self, window: Window, program: Program) -> Solution:
         relay = self.relay
         if self._solver_takes(program):
-            return relay.attempt(program, None, rough=program.terms[0].loss.form == "huber")
+            if program.terms[0].loss.form != "huber":
+                return relay.attempt(program, None)
+            # A past makes Huber's optimum unique, so that a rougher start leads there too.
+            tracked = window.arrival is not None and not window.arrival.initial
+            near = relay.session.sketch(program, window.guess() if tracked else None)
+            return relay.attempt(program, near, rough=True)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         plain = window.program(window.guess(), QUADRATIC)
         start = relay.certify(plain, relay.attempt(plain, None))[0]

@@ -21,7 +21,7 @@ _MANY = 1000  # rows, from which it pays to pick out those that may have lost we
 
 
 def _weights(loss: Loss, r: Floats) -> Floats:
-    weights = np.asarray(loss.signed_weight(r), dtype=float)
+    weights = np.array(loss.signed_weight(r), dtype=float)
     if weights.shape != r.shape or not (largest(-weights) <= 0 and largest(weights) < np.inf):
         raise InputError(f"{loss!r}.weight must give one finite weight >= 0 per residual.")
     return weights
@@ -58,7 +58,6 @@ class Lookahead:
                 # A weight that the jump leaves as it was would pass for convergence.
                 idle = further == after[rows]
                 ahead[rows[idle]] = r[rows[idle]]
-                now = now.copy()
                 now[rows] = np.where(idle, now[rows], further)
         self._used, self._reached = [*self._used[-1:], ahead], r
         self._before, self.weights = after, now

@@ -66,9 +66,16 @@ class Gain:
         """What these rows with these weights add to which entries, if `values` is not faster."""
         if len(rows) > _FEW * self.A.shape[0] or self._plan.in_a_block(rows):
             return None
-        starts, targets, products = self._plan.by_row(self)
-        at, counts = _ranges(starts, rows)
-        return targets.take(at), products.take(at) * h.repeat(counts)
+        shares = self._plan.by_row(self)
+        at, counts = _ranges(shares.indptr, rows)
+        return shares.indices.take(at), shares.data.take(at) * h.repeat(counts)
+
+    def first_rows(self, count: int) -> Sparse:
+        """So many rows of A, which follow its values."""
+        A, end = self.A, self.A.indptr[count]
+        rows = sp.csr_array((A.data[:end], A.indices[:end], A.indptr[: count + 1]), (count, self.n))
+        rows.data = A.data[:end]
+        return rows
 
     def pulled(self, rows: Ints, y: Floats) -> Floats:
         """A'y, where y is zero but on these rows."""
@@ -112,7 +119,7 @@ def _ranges(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
 class _Plan:
     """Where the product of each two entries in a row of A lands in the gain matrix."""
 
-    _listed: tuple[int, Ints, Ints, Floats] | None = None
+    _listed: tuple[int, sp.csc_array] | None = None
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
@@ -159,23 +166,27 @@ class _Plan:
         """The pairs, listed by their first entry, with their second as the value."""
         return with_values(self._products, self._partner.astype(np.int32)).tocsc()
 
-    def by_row(self, gain: Gain) -> tuple[Ints, Ints, Floats]:
-        """Where each row's pairs begin, the gain entries that they add to, and their products."""
+    def by_row(self, gain: Gain) -> sp.csc_array:
+        """A column for each row of A, with what that row adds to the gain's entries."""
         if self._listed is None or self._listed[0] != gain.version:
-            pairs, data = self._by_entry, gain.A.data
-            products = data.repeat(np.diff(pairs.indptr)) * data.take(pairs.data)
-            self._listed = gain.version, pairs.indptr[gain.A.indptr], pairs.indices, products
-        return self._listed[1:]
+            pairs, A = self._by_entry, gain.A
+            products = A.data.repeat(np.diff(pairs.indptr)) * A.data.take(pairs.data)
+            listed = products, pairs.indices, pairs.indptr[A.indptr]
+            self._listed = gain.version, sp.csc_array(listed, (pairs.shape[0], A.shape[0]))
+        return self._listed[1]
 
     def in_a_block(self, rows: Ints) -> bool:
         return any(((rows >= b.rows.start) & (rows < b.rows.stop)).any() for b in self._dense)
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data
-        if self._version != gain.version:
-            self._version = gain.version
-            data.take(self._partner, out=self._products.data, mode="clip")
-        values = self._products @ (data * h.take(gain.rows))
+        if self._listed is not None and self._listed[0] == gain.version:
+            values = self._listed[1] @ h
+        else:
+            if self._version != gain.version:
+                self._version = gain.version
+                data.take(self._partner, out=self._products.data, mode="clip")
+            values = self._products @ (data * h.take(gain.rows))
         for k, block in enumerate(self._dense):
             values[self._targets[k]] += block.product(data, h)
         return values

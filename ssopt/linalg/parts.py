@@ -8,7 +8,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Ints, Mask, with_values
+from ssopt.arrays import Floats, Ints, Mask
 
 # Each part costs a few calls in every solve, so islands are gathered into parts of at least so
 # many unknowns, and into no more than so many parts.
@@ -49,20 +49,23 @@ class Parts:
     stale            the parts whose values have changed since they were factored
     """
 
-    def __init__(self, pattern: sp.csc_array) -> None:
+    def __init__(self, pattern: sp.csc_array, order: Ints) -> None:
+        """qdldl finds its own order, but is faster if the unknowns already lie in one like it."""
         self.islands: Ints = connected_components(pattern.T, directed=False)[1]
         self.labels = _gathered(self.islands)
-        order, ends = np.argsort(self.labels, kind="stable"), np.cumsum(np.bincount(self.labels))
-        sorted_ = with_values(pattern, np.arange(pattern.nnz, dtype=np.int32))[:, order]
+        order = order[np.argsort(self.labels[order], kind="stable")]
+        rank, ends = np.argsort(order).astype(np.int32), np.cumsum(np.bincount(self.labels))
+        i, j = rank[pattern.indices], rank.repeat(np.diff(pattern.indptr))
+        cells = np.arange(pattern.nnz, dtype=np.int32), (np.minimum(i, j), np.maximum(i, j))
+        whole = sp.csc_array(cells, pattern.shape)
         # The values are kept part by part, and each part's matrix is a view of them.
-        self._values, self._sources = np.zeros(pattern.nnz), sorted_.data
+        self._values, self._sources, self._parts = np.zeros(pattern.nnz), whole.data, []
         self._places = np.empty_like(self._sources)
-        self._places[self._sources] = np.arange(pattern.nnz)
-        indices, self._parts = np.argsort(order)[sorted_.indices], []
+        self._places[self._sources] = cells[0]
         for first, end in zip([0, *ends[:-1].tolist()], ends.tolist(), strict=True):
-            indptr = sorted_.indptr[first : end + 1]
+            indptr = whole.indptr[first : end + 1]
             own = slice(indptr[0], indptr[-1])
-            entries = self._values[own], indices[own] - first, indptr - indptr[0]
+            entries = self._values[own], whole.indices[own] - first, indptr - indptr[0]
             upper = sp.csc_matrix(entries, (end - first,) * 2)  # qdldl would convert an array
             upper.data = self._values[own]
             self._parts.append(_Part(order[first:end], upper))

@@ -10,7 +10,7 @@ from ssopt.linalg.parts import Parts
 _WORTHWHILE = 3000
 # A part keeps its factor until one of its weights has changed by this share.
 _DRIFT = 0.01
-# A sound factor gives a step whose energy is the work of the pulls, to within this share.
+# How far rounding may take a step's energy beyond the work of the pulls, in a sound factor.
 _IMBALANCE = 1e-3
 _NOTHING = 1e-18  # an energy, in squared deviations
 _TINY = 1e-300
@@ -21,17 +21,18 @@ def worthwhile(gain: Gain) -> bool:
 
 
 class Refit:
-    """Newton steps on rows whose weights are mostly `w`. `r` has the residuals that they reach.
+    """Newton steps on rows of weights `w`, in which a few of the first `m` rows go their own way.
 
     After a step the rows' slopes balance: A' slopes = 0. So the next step answers only to the
     rows whose slopes then change, and only their parts of the factor need any work. What an old
     factor or a resting part leaves undone stays in that balance, and goes into the next step.
+    `r` has the first rows' residuals.
     """
 
-    def __init__(self, gain: Gain) -> None:
-        self._gain, self._parts = gain, Parts(gain.pattern)
+    def __init__(self, gain: Gain, m: int, order: Ints) -> None:
+        self._gain, self._parts, self._A = gain, Parts(gain.pattern, order), gain.first_rows(m)
         first = np.append(gain.A.indices, 0)[gain.A.indptr[:-1]]
-        self._part_of, self._island_of = self._parts.labels[first], self._parts.islands[first]
+        self._part_of, self._island_of = self._parts.labels[first[:m]], self._parts.islands[first]
         self._w: Floats = np.zeros(0)
         self._version = -1
 
@@ -42,63 +43,74 @@ class Refit:
         self._w, self._version = w, self._gain.version
         self._parts.load(self._gain.values(w))
         self._parts.stale[:] = True
+        m = self._A.shape[0]
+        self._unusual = np.zeros(m, bool)
         # The weights that are asked for, and those that the factor has.
-        self._h, self._held = w.copy(), w.copy()
+        self._h, self._held = w[:m].copy(), w[:m].copy()
         # How far each row's slope is from w r: as it is asked for, and as it balances.
-        self._asked, self._excess = np.zeros(len(w)), np.zeros(len(w))
-        self._unusual = np.zeros(len(w), bool)
+        self._asked, self._excess = np.zeros(m), np.zeros(m)
 
     def start(self, r: Floats, resting: float, rows: Ints | None = None) -> None:
-        """Go on from these residuals: everywhere, or only in the parts that have these rows.
+        """Go on from these residuals of all rows: everywhere, or in the parts that have `rows`.
 
         A part rests while its step would be under `resting` standard deviations.
         """
-        self.r, self._resting, self._balanced = r, resting, False
+        self.r, self._resting = r[: len(self._h)], resting
+        self._unbalanced: Floats | None = self._w * r
         self._open = np.ones(len(self._parts), bool) if rows is None else self._parts_with(rows)
 
     def step(self, rows: Ints, curvatures: Floats, slopes: Floats) -> tuple[Floats, Floats] | None:
-        """dx and A dx, where these rows have such curvatures and slopes, as multiples of w.
+        """dx and the first rows of A dx, where `rows` have such curvatures and slopes, times w.
 
         None means that the gain matrix is too ill-conditioned for this.
         """
-        gain, w, h, held, asked = self._gain, self._w, self._h, self._held, self._asked
-        own = w[rows]
-        self._unusual[rows] |= own > 0
+        w, h, held, asked, own = self._w, self._h, self._held, self._asked, self._w[rows]
+        self._unusual[rows] = own > 0
         watched = self._unusual.nonzero()[0]
         h[watched], asked[watched] = w[watched], 0.0
         h[rows], asked[rows] = own * curvatures, own * (slopes - self.r[rows])
 
         parts, moving = self._part_of[watched], self._open
         pull = asked[watched] - self._excess[watched]
-        if self._balanced:
+        if self._unbalanced is None:
             # No leverage exceeds one, so this bounds the square of each part's step.
             bounds = sums(parts, pull**2 / (h[watched] + _TINY), len(moving))
             moving = moving & (bounds > self._resting**2)
         live = moving[parts].nonzero()[0]
-        watched, parts, pull = watched[live], parts[live], pull[live]
-        gradient = gain.pulled(watched, pull) if self._balanced else gain.At @ (w * self.r + asked)
+        watched, parts = watched[live], parts[live]
+        if self._unbalanced is None:
+            gradient = self._gain.pulled(watched, pull[live])
+        else:
+            self._unbalanced[watched] += asked[watched]
+            gradient, self._unbalanced = self._gain.At @ self._unbalanced, None
 
-        now, stale = h[watched], self._parts.stale
-        change = now - held[watched]
-        stale[parts[np.abs(change) > _DRIFT * now]] = True
-        if len(renewed := (stale[parts] & (change != 0)).nonzero()[0]):
-            held[watched[renewed]] = now[renewed]
-            if (products := gain.products(watched[renewed], change[renewed])) is not None:
-                self._parts.add(*products)
-            else:
-                self._parts.load(gain.values(held.copy()))
+        self._renew(watched, parts)
         try:
             dx = self._parts.solve(gradient, moving)
         except RuntimeError:
-            dx = np.full(gain.n, np.nan)
-        d = gain.A @ dx
-        energy = d @ (held * d)
-        if not abs(energy - gradient @ dx) <= _IMBALANCE * energy + _NOTHING:
+            dx = np.full(len(gradient), np.nan)
+        d = self._A @ dx
+        # Some of the rows cannot take up more energy than the pulls have put in.
+        if not d @ (held * d) <= (1 + _IMBALANCE) * (gradient @ dx) + _NOTHING:
             self._version = -1
             return None
         self._excess[watched] = asked[watched] + (w[watched] - held[watched]) * d[watched]
-        self.r, self._balanced = self.r - d, True
+        self.r = self.r - d
         return dx, d
+
+    def _renew(self, rows: Ints, parts: Ints) -> None:
+        """Give the rows their new weights, in those of their parts that have drifted too far."""
+        gain, held, stale, h = self._gain, self._held, self._parts.stale, self._h[rows]
+        change = h - held[rows]
+        stale[parts[np.abs(change) > _DRIFT * h]] = True
+        if not len(renewed := (stale[parts] & (change != 0)).nonzero()[0]):
+            return
+        rows = rows[renewed]
+        held[rows] = h[renewed]
+        if (products := gain.products(rows, change[renewed])) is not None:
+            self._parts.add(*products)
+        else:
+            self._parts.load(gain.values(np.r_[held, self._w[len(held) :]]))
 
     def slopes(self) -> Floats:
         """Those that the last step foresaw, as multiples of w."""

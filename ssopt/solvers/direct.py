@@ -11,7 +11,10 @@ class Direct(LeastSquaresSolver):
     name = "direct"
 
     def _refits(self) -> bool:
-        return not self._system.constrained and worthwhile(self._system.gain)
+        system = self._system
+        assert system.program is not None
+        plain = all(term.loss.form == "quadratic" for term in system.program.terms[1:])
+        return plain and not system.constrained and worthwhile(system.gain)
 
     def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         system = self._system

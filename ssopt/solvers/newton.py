@@ -60,36 +60,38 @@ class NewtonSolver(SystemSolver):
         finally:
             self._rough = False
 
-    def _huber(self, x: Floats, r: Floats, c: Floats) -> Solution:
+    def _huber(self, x: Floats, r: Floats, c: Floats, cheaply: bool = True) -> Solution:
         """Newton's method on the primal and the dual together (Hintermueller and Stadler, 2006).
 
         On the linear part the true curvature is zero, and plain Newton overshoots. Here a row's
         curvature fades only as its dual, the slope that the last step foresaw, reaches +-a.
         """
         system = self._system
-        w, a, m = system.w, system.thresholds(), system.m
+        w, a, m, first = system.w, system.thresholds(), system.m, (x, r, c)
         tolerance, total, last = 1e-4 if self._rough else 1e-8, 0, np.inf
-        if refit := system.refit(anew=True) if self._refits() else None:
+        slope, whole = partial(_clipped, a=a), r
+        if refit := system.refit(anew=True) if self._refits() and cheaply else None:
             refit.start(r, _RESTING * tolerance)
-        dual, damping, outer = np.zeros(m), np.full(m, 1e-2), (np.abs(r) > a).nonzero()[0]
+            r, a = refit.r, a[: len(refit.r)]  # the other rows need no attention
+        dual, damping, outer = np.zeros(len(r)), np.full(len(r), 1e-2), (np.abs(r) > a).nonzero()[0]
+        multipliers, iterations = None, 1
         for count in range(_MAX_STEPS):
             far, damped = r[outer], damping[outer]
-            slope = np.copysign(a[outer], far)
-            curvature = np.maximum(1 - dual[outer] / slope, damped) * slope / far
-            if refit and (found := refit.step(outer, curvature, slope)):
-                step, change, multipliers, iterations = *found, None, 1
-                after, foreseen = refit.r, refit.slopes()
-            else:
-                refit, h, y = None, w.copy(), r.copy()
+            edge = np.copysign(a[outer], far)
+            curvature = np.maximum(1 - dual[outer] / edge, damped) * edge / far
+            if refit is None:
+                h, y = w.copy(), r.copy()
                 h[outer] *= curvature
-                y[outer] = slope
+                y[outer] = edge
                 step, multipliers, iterations = self._step(h, w * y, c)
                 change = system.A @ step
-                after = r - change[:m]
-                foreseen = after.copy()
-                foreseen[outer] = slope - curvature * change[outer]
-            total, d = total + iterations, change[:m]
-            beyond = np.abs(after) > a
+                foreseen = (after := r - (d := change[:m])).copy()
+                foreseen[outer] = edge - curvature * d[outer]
+            elif found := refit.step(outer, curvature, edge):
+                (step, d), after, foreseen = found, refit.r, refit.slopes()
+            else:
+                return self._huber(*first, cheaply=False)
+            total, beyond = total + iterations, np.abs(after) > a
             # On any other row, the slope is the residual itself, as foreseen.
             rows = (beyond | (foreseen != after)).nonzero()[0]
             limits = a[rows]
@@ -107,14 +109,19 @@ class NewtonSolver(SystemSolver):
             damping[outer] = np.minimum(np.maximum(renewed, _DAMPING[count >= 6]), 1)
             # One length for the whole grid holds every row back for the sake of the worst, so
             # full steps are faster. But only a line search is sure to end.
-            bold = count < _FULL_STEPS and move.max(initial=0) < 30
-            length = 1.0 if bold else line_search(_derivative(w * d, r, d, partial(_clipped, a=a)))
+            length = 1.0
+            if count >= _FULL_STEPS or not move.max(initial=0) < 30:
+                whole, d = (system.evaluate(x)[0], system.A @ step) if refit else (r, d)
+                length = line_search(_derivative(w * d, whole, d, slope))
             if length < 1:
-                step, after = length * step, r - length * d
-                beyond = np.abs(after) > a
+                step, after = length * step, whole - length * d
                 if refit:
                     refit.start(after, _RESTING * tolerance)
-            x, r, c, outer = x + step, after, c + length * change[m:], beyond.nonzero()[0]
+                    after = refit.r
+                beyond = np.abs(after) > a
+            if system.constrained:
+                c = c + length * change[m:]
+            x, r, outer = x + step, after, beyond.nonzero()[0]
         return Solution(x, total, multipliers)
 
     def _by_slopes(self, x: Floats, r: Floats, c: Floats) -> Solution:

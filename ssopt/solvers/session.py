@@ -15,6 +15,7 @@ from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
 from ssopt.solvers.null_space import Reduction, stiff_rows
 from ssopt.solvers.registry import BUILT_IN, alternatives
+from ssopt.solvers.sketch import Sketch
 from ssopt.solvers.system import System
 
 _REFINEMENTS = _DRAWS = 4
@@ -32,6 +33,7 @@ class _Prepared:
     eliminating: bool = False
     stiff: Ints = field(init=False)
     spread: Floats | None = None
+    sketch: Sketch | None = None
 
 
 class _Copying(Solver):
@@ -131,6 +133,14 @@ class Session:
         prepared = self._prepare(program)
         able = prepared.system.quadratic and prepared.solver._refits()
         return prepared.system.refit(anew=False) if able else None
+
+    def sketch(self, program: Program, guess: Floats | None) -> Floats | None:
+        """About the least-squares fit, if the solver has cheap steps to take from there."""
+        prepared = self._prepare(program)
+        if not prepared.solver._refits():
+            return None
+        prepared.sketch = prepared.sketch or Sketch(prepared.system)
+        return prepared.sketch(guess)
 
     def is_within(self, program: Program, step: Floats, deviations: float) -> bool:
         """A quick proof, until `spread` is known, that no unknown moves by so many of its own."""

@@ -10,7 +10,7 @@ from ssopt.formulation.losses import Huber, Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints
 from ssopt.linalg.augmented import reciprocal
-from ssopt.linalg.factor import Factor, RankError
+from ssopt.linalg.factor import ILL_CONDITIONED, Factor, RankError
 from ssopt.linalg.gain import Gain
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.refit import Refit
@@ -124,15 +124,16 @@ class System:
         return self.stack(self.b, np.where(self.equal, self.lower, 0.0))
 
     def refit(self, anew: bool) -> Refit | None:
-        """Cheap steps about the weights `w`, unless the rows have proved ill-conditioned."""
-        if not self.factor.count or self.factor.ill_conditioned:
+        """Cheap steps on the first term's rows, unless the rows have proved ill-conditioned."""
+        if not self.factor.condition < ILL_CONDITIONED:
             return None
         self._refit.weigh(self.w, anew)
         return self._refit
 
     @cached_property
     def _refit(self) -> Refit:
-        return Refit(self.gain)
+        assert self.factor.ldl is not None
+        return Refit(self.gain, self.slices[0].stop, self.factor.ldl.factors()[2])
 
     def rounding(self, x: Floats) -> Floats:
         """How much of each row's value at an x of this size may be rounding error."""
