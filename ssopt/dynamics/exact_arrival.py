@@ -19,6 +19,7 @@ from ssopt.arrays import (
     with_values,
 )
 from ssopt.dynamics.arrival import Arrival, Departure
+from ssopt.dynamics.squared import Squared, moves_alone
 from ssopt.dynamics.transition import Link
 from ssopt.linalg.rank import independent_rows
 
@@ -27,6 +28,7 @@ _RANK = 1e-11  # a singular value of rows of unit length
 # A state that decays without noise is known ever better. Beyond so many times what one reading
 # tells, that adds nothing but rounding error, and at last an overflow.
 _SUREST = 1e7
+_MANY = 60  # states, from which the QR's time matters
 
 
 class _Basis(NamedTuple):
@@ -43,11 +45,13 @@ class ExactArrival(Arrival):
     """The covariance as the square root of its inverse, which is dense.
 
     `steady` is a frame that left it as it was, and `triangle` its pattern, rows and columns.
+    `squared` is there if the last frame left by that faster way.
     """
 
     steady: Departure | None = None
     basis: _Basis | None = None
     triangle: tuple[Sparse, Ints, Ints] | None = None
+    squared: Squared | None = None
 
     def absorb(self, frame: Departure) -> Self:
         link, n, basis = frame.out.link, len(frame.x), self.basis
@@ -58,35 +62,60 @@ class ExactArrival(Arrival):
                 self.A, *rest, 0, False, self.exact, self.steady, basis, self.triangle
             )
         pattern, i, j = triangle = self.triangle or _triangle(n)
-        full, H, m = self.A.indices is pattern.indices, frame.rows.A, len(frame.weights)
-        # One QR adds the readings and eliminates the old state, without squaring anything. Rows
-        # of next to nothing go first, to be spent on an old state of which nothing is known.
-        top = n * (link.noise.any_exact or diffuse)
-        stack, rows = np.zeros((top + 2 * n + m, 2 * n), order="F"), entry_rows(H)
-        stack[top + (i if full else entry_rows(self.A)), self.A.indices] = self.A.data
-        stack[top + n + rows, H.indices] = np.sqrt(frame.weights)[rows] * H.data
-        stack[top + n + m :] = link.dense * np.sqrt(link.noise.weights / frame.out.scale)[:, None]
-        left = None
-        if frame.C is not None or link.noise.any_exact or self.exact is not None:
-            key = frame.C, link if link.noise.any_exact else None, self.exact
-            if basis is None or any(a is not b for a, b in zip(key, basis.key, strict=True)):
-                basis = _basis(frame.C, link, self.exact)._replace(key=key)
-            old, new, left = stack[:, :n], stack[:, n:], basis.left
-            new = new if basis.driven is None else new + old @ basis.driven
-            stack = np.asfortranarray(np.hstack([old @ basis.free, new]))
-        spent = np.arange(stack.shape[1] - n)
-        if top:
-            stack[spent, spent] = 1e-14 * np.abs(stack[:, spent]).max(axis=0, initial=0)
-        root = dgeqrf(stack, lwork=64 * n, overwrite_a=True)[0][len(spent) :, len(spent) :][i, j]
+        full, H, left, squared = self.A.indices is pattern.indices, frame.rows.A, None, None
+        held = frame.C is not None or link.noise.any_exact or self.exact is not None
+        if full and n >= _MANY and not (held or diffuse) and moves_alone(link):
+            squared = (self.squared or Squared.of(self.A.toarray())).after(frame)
+        if squared is not None:
+            root = squared.root[i, j]
+        else:
+            if held:
+                key = frame.C, link if link.noise.any_exact else None, self.exact
+                if basis is None or any(a is not b for a, b in zip(key, basis.key, strict=True)):
+                    basis = _basis(frame.C, link, self.exact)._replace(key=key)
+                left = basis.left
+            rows = i if full else entry_rows(self.A)
+            root = self._by_qr(frame, rows, basis if held else None, diffuse)[i, j]
         if link.noise.any_exact and not link.constant[link.noise.exact].all():
             sizes = np.maximum.reduceat(np.abs(root), pattern.indptr[:-1])
             most = _SUREST * (np.abs(H.data).max(initial=0) or np.inf)
             root /= np.maximum(sizes / most, 1)[i]
         # Once the filter has settled, keeping the matrix lets the solver keep its factor.
-        room = _SETTLED * np.abs(root[pattern.indptr[i]])
-        settled = full and largest(np.abs(np.abs(root) - np.abs(self.A.data)) - room) <= 0
+        settled = full and _settled(self.A, root)
         A, steady = (self.A, frame) if settled else (with_values(pattern, root), None)
-        return type(self)(A, *rest, 0, False, left, steady, basis, triangle)
+        return type(self)(
+            A, *rest, 0, False, left, steady, basis, triangle, None if settled else squared
+        )
+
+    def _by_qr(self, frame: Departure, rows: Ints, basis: _Basis | None, diffuse: bool) -> Floats:
+        """One QR adds the readings and eliminates the old state, without squaring anything."""
+        link, H, n, m = frame.out.link, frame.rows.A, len(frame.x), len(frame.weights)
+        # Rows of next to nothing go first, to be spent on an old state of which nothing is known.
+        top = n * (link.noise.any_exact or diffuse)
+        stack, read = np.zeros((top + 2 * n + m, 2 * n), order="F"), entry_rows(H)
+        stack[top + rows, self.A.indices] = self.A.data
+        stack[top + n + read, H.indices] = np.sqrt(frame.weights)[read] * H.data
+        stack[top + n + m :] = link.dense * np.sqrt(link.noise.weights / frame.out.scale)[:, None]
+        if basis is not None:
+            old, new = stack[:, :n], stack[:, n:]
+            new = new if basis.driven is None else new + old @ basis.driven
+            stack = np.asfortranarray(np.hstack([old @ basis.free, new]))
+        spent = np.arange(stack.shape[1] - n)
+        if top:
+            stack[spent, spent] = 1e-14 * np.abs(stack[:, spent]).max(axis=0, initial=0)
+        return np.asarray(
+            dgeqrf(stack, lwork=64 * n, overwrite_a=True)[0][len(spent) :, len(spent) :]
+        )
+
+
+def _settled(before: Sparse, root: Floats) -> bool:
+    """Whether a triangle is what it was, but for signs. Most often its diagonal tells."""
+    first = before.indptr[:-1]
+    room = _SETTLED * np.abs(root[first])
+    if largest(np.abs(np.abs(root[first]) - np.abs(before.data[first])) - room) > 0:
+        return False
+    change = np.abs(np.abs(root) - np.abs(before.data))
+    return largest(change - room.repeat(np.diff(before.indptr))) <= 0
 
 
 def _triangle(n: int) -> tuple[Sparse, Ints, Ints]:

@@ -5,6 +5,7 @@ here is checked: the last pass is a whole program, and is followed by more if it
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -48,9 +49,8 @@ class Approach:
 
     def again(self, loss: Loss, changed: Ints) -> bool:
         """Descend once more, with another loss on these rows. Only their islands begin again."""
-        columns, rows = self._refit.islands(changed)
+        columns, self._tied = self._refit.islands(changed)
         self.x = np.where(columns, self._start, self.x)
-        self._tied = rows[: self._m]
         self._refit.start(self._session.system.evaluate(self.x)[0], 0.0, changed)
         # Readings that slid off a saddle while the others settled get as long to do so again.
         others, passes = np.setdiff1d(self._reduced, changed), len(self.history)
@@ -76,6 +76,11 @@ class Approach:
             self.history.append({"step": (longest := largest(np.abs(step)))})
             session.iterations += 1
             yield stop.is_near(longest) and stop.reached(session, self._squares, self.x, step)
+
+    def program(self, loss: Loss) -> Program:
+        """The program with this loss on its readings."""
+        first, *rest = self._squares.terms
+        return replace(self._squares, terms=(replace(first, loss=loss), *rest))
 
     def needed(self, start: Loss) -> Ints:
         """As `anchors.needed`, among the readings that the last descent moved."""

@@ -117,12 +117,14 @@ class Minimiser:
     ) -> Fit | None:
         """The checked fit, unless its weights prove too ill-conditioned to trust the approach."""
         near, stop = replace(start, x=approach.x), self._reweighting
-        fit = reweight(self.relay, window, loss, near, stop, history=approach.history)
+        program = approach.program(window.tiled(loss))
+        fit = reweight(self.relay, window, program, near, stop, history=approach.history)
         return None if self.relay.session.system.factor.ill_conditioned else fit
 
     def _reweight(self, window: Window, loss: Loss, start: Solution, plain: bool = False) -> Fit:
         if window.linear:
-            return reweight(self.relay, window, loss, start, self._reweighting, plain)
+            program = window.program(start.x, loss)
+            return reweight(self.relay, window, program, start, self._reweighting, plain)
         return gauss_newton(self.relay, window, loss, start, self._reweighting, reweighting=True)
 
     def _solver_takes(self, program: Program) -> bool:

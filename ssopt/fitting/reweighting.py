@@ -98,14 +98,14 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
 def reweight(
     relay: Relay,
     window: Window,
-    loss: Loss,
+    program: Program,
     start: Solution,
     stop: Stop,
     plain: bool = False,
     history: list[dict[str, float]] | None = None,
 ) -> Fit:
     """Renew the weights until no state moves any more. `history` has the passes made so far."""
-    program, solution, history = window.program(start.x, loss), start, history or []
+    solution, history = start, history or []
     term, careful, stop = program.terms[0], False, stop.on(window.layout)
     lookahead = Lookahead(term.loss, not plain)
     opening = residual(term, solution)

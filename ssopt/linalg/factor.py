@@ -1,5 +1,7 @@
 """A kept factorisation of the gain matrix that knows when it cannot be trusted."""
 
+from collections.abc import Callable
+
 import numpy as np
 import qdldl
 
@@ -14,6 +16,10 @@ ILL_CONDITIONED = 1e13
 _STIFFER = 1e3
 _CG_STEPS = 30  # about the cost of factoring the augmented system
 _NONE: Floats = np.zeros(0)
+# A shortcut must be this accurate, and the matrix this sound, or LDL' has the last word.
+_CLOSE, _SHORTCUT_CONDITION = 1e-7, 1e9
+
+Shortcut = Callable[[Floats], Callable[[Floats], Floats] | None]
 
 
 class RankError(Exception):
@@ -34,8 +40,9 @@ class Factor:
     condition  an estimate of the condition number of the gain matrix scaled to a unit diagonal
     """
 
-    def __init__(self, gain: Gain) -> None:
-        self.gain = gain
+    def __init__(self, gain: Gain, shortcut: Shortcut | None = None) -> None:
+        """A `shortcut` may give, for some weights, what solves G x = g in the place of `ldl`."""
+        self.gain, self._shortcut = gain, shortcut
         self.count = 0
         self.condition = np.inf
         self.exact: Ints = np.zeros(0, int)
@@ -61,6 +68,9 @@ class Factor:
         self._h = self._augmented = None
         self.count += 1
         self.exact = np.flatnonzero(h == np.inf)
+        if self._takes_shortcut(h):
+            self._h, self._version = h, gain.version
+            return
         finite = self._with_penalties(h) if len(self.exact) else h
         values = gain.values(finite).copy()
         diagonal = values[gain.diagonal_at]
@@ -74,6 +84,13 @@ class Factor:
         self._h, self._version = h, gain.version
         if len(self.exact) and self.count == 1:  # to learn early whether they are nearly dependent
             self.inverse_times(self._probe / self.scale)
+
+    def _takes_shortcut(self, h: Floats) -> bool:
+        if self._shortcut is None or len(self.exact) or (found := self._shortcut(h)) is None:
+            return False
+        self._solve, self.scale = found, np.sqrt(reciprocal(self.gain.diagonal(h)))
+        self._test(h, _CLOSE)
+        return self.condition < _SHORTCUT_CONDITION
 
     def _with_penalties(self, h: Floats) -> Floats:
         finite = np.where(h == np.inf, 0.0, h)
@@ -95,18 +112,23 @@ class Factor:
                 self.ldl.update(matrix, upper=True)
         except RuntimeError:
             return
-        rhs = self._probe / self.scale
-        response = self.ldl.solve(rhs)
+        self._solve = self.ldl.solve
+        self._test(h, 0.1)
+
+    def _test(self, h: Floats, error: float) -> None:
+        """Estimate the condition number. It is infinite if a solve has more than this error."""
+        rhs, self.condition = self._probe / self.scale, np.inf
+        response = self._solve(rhs)
         # qdldl's update does not report a failure, so test the factor against A itself.
         fit = self.gain.A @ response
         energy = fit @ (h * fit)
-        if not abs(energy - rhs @ response) < 0.1 * energy:
+        if not abs(energy - rhs @ response) < error * energy:
             return
         response /= self.scale
-        self.condition = np.sqrt(response @ response)
+        self.condition = float(np.sqrt(response @ response))
         if self.condition > 1e8:  # close enough to the limit for a second inverse iteration
-            again = self.ldl.solve(response / self.scale) / self.scale
-            self.condition = np.sqrt(again @ again) / self.condition
+            again = self._solve(response / self.scale) / self.scale
+            self.condition = float(np.sqrt(again @ again)) / self.condition
 
     def _augment(self, h: Floats) -> None:
         rows = h > 0
@@ -133,16 +155,16 @@ class Factor:
 
     def inverse_times(self, g: Floats) -> Floats:
         """x of G x = g, with every equality's row at zero."""
-        if self._augmented is None and self.ldl is not None and not len(self.exact):
-            return self.ldl.solve(g)
+        if self._augmented is None and not len(self.exact):
+            return self._solve(g)
         return self.solve_with_multipliers(np.zeros(self.gain.A.shape[0]), g)[0]
 
     def solve_with_multipliers(self, y: Floats, g: Floats | None = None) -> tuple[Floats, Floats]:
         """x and the equalities' multipliers, of G x + C' multipliers = A'y + g."""
         if self._augmented is None:
-            assert self.ldl is not None and self._h is not None
+            assert self._h is not None
             if not len(self.exact):
-                return self.ldl.solve(self._right_side(y, g)), _NONE
+                return self._solve(self._right_side(y, g)), _NONE
             if (found := self._by_conjugate_gradients(y, g)) is not None:
                 return found
             self._cg_failed = True

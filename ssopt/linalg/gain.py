@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dlauum
 
 from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, sums, with_values
 
@@ -99,6 +100,10 @@ class Gain:
         """The upper triangle, with every diagonal entry stored."""
         return self._plan.pattern
 
+    @property
+    def dense(self) -> "list[_Block]":
+        return self._plan._dense
+
     @cached_property
     def diagonal_at(self) -> Ints:
         return self.pattern.indptr[1:].astype(np.intp) - 1
@@ -188,7 +193,7 @@ class _Plan:
                 data.take(self._partner, out=self._products.data, mode="clip")
             values = self._products @ (data * h.take(gain.rows))
         for k, block in enumerate(self._dense):
-            values[self._targets[k]] += block.product(data, h)
+            values[self._targets[k]] += block.product(gain, h).take(block.upper)
         return values
 
 
@@ -196,12 +201,15 @@ class _Block:
     """A dense block of rows. Listing its pairs would take cubic memory, so BLAS multiplies it."""
 
     def __init__(self, gain: Gain, rows: slice, entries: slice, columns: Ints) -> None:
-        self.rows, self.entries = rows, entries
+        self.rows, self.entries, self.columns = rows, entries, columns
+        self._kept: tuple[int, Floats, Floats] | None = None
         self._values = np.zeros((rows.stop - rows.start, len(columns)))
         own = np.searchsorted(columns, gain.A.indices[entries])
         self._cells = (gain.rows[entries] - rows.start) * len(columns) + own
+        square = self._values.shape[0] == len(columns)
+        self._triangular = square and bool((own >= gain.rows[entries] - rows.start).all())
         i, j = np.triu_indices(len(columns))
-        self._upper, self._at = i * len(columns) + j, (columns[i], columns[j])
+        self.upper, self._at = i * len(columns) + j, (columns[i], columns[j])
         self.room = sp.csc_array((np.ones(len(i), int), self._at), shape=(gain.n, gain.n))
 
     @classmethod
@@ -215,7 +223,15 @@ class _Block:
     def targets(self, position: sp.csc_array) -> Ints:
         return np.asarray(position[self._at]).ravel()
 
-    def product(self, data: Floats, h: Floats) -> Floats:
-        self._values.ravel()[self._cells] = data[self.entries]
-        weighted = self._values * np.sqrt(h[self.rows])[:, None]
-        return (weighted.T @ weighted).take(self._upper)
+    def product(self, gain: Gain, h: Floats) -> Floats:
+        """Its gain matrix, right in the upper triangle. It stays the same array while it can."""
+        kept, h = self._kept, h[self.rows]
+        if kept is None or kept[0] != gain.version or not same_values(kept[1], h):
+            self._values.ravel()[self._cells] = gain.A.data[self.entries]
+            weighted = self._values if (h == 1).all() else self._values * np.sqrt(h)[:, None]
+            if self._triangular:  # LAPACK has L'L, in half the time, so turn it end for end
+                product = dlauum(weighted[::-1, ::-1], lower=True)[0][::-1, ::-1].copy()
+            else:
+                product = weighted.T @ weighted
+            kept = self._kept = gain.version, h.copy(), product
+        return kept[2]

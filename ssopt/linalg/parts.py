@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ssopt.arrays import Floats, Ints, Mask
+from ssopt.linalg.gain import Gain
 
 # Each part costs a few calls in every solve, so islands are gathered into parts of at least so
 # many unknowns, and into no more than so many parts.
@@ -43,14 +44,11 @@ class _Part:
 
 
 class Parts:
-    """The factor of a matrix on this upper triangle. A zero pivot may raise RuntimeError.
+    """A `Revisable` factor."""
 
-    islands, labels  each unknown's island and part
-    stale            the parts whose values have changed since they were factored
-    """
-
-    def __init__(self, pattern: sp.csc_array, order: Ints) -> None:
+    def __init__(self, gain: Gain, order: Ints) -> None:
         """qdldl finds its own order, but is faster if the unknowns already lie in one like it."""
+        self._gain, pattern = gain, gain.pattern
         self.islands: Ints = connected_components(pattern.T, directed=False)[1]
         self.labels = _gathered(self.islands)
         order = order[np.argsort(self.labels[order], kind="stable")]
@@ -71,17 +69,19 @@ class Parts:
             self._parts.append(_Part(order[first:end], upper))
         self.stale = np.ones(len(ends), bool)
 
-    def __len__(self) -> int:
-        return len(self._parts)
+    def load(self, h: Floats) -> None:
+        self.h, self.stale[:] = h.copy(), True
+        self._gain.values(h).take(self._sources, out=self._values, mode="clip")
 
-    def load(self, values: Floats) -> None:
-        values.take(self._sources, out=self._values, mode="clip")
-
-    def add(self, entries: Ints, values: Floats) -> None:
-        np.add.at(self._values, self._places.take(entries), values)
+    def revise(self, rows: Ints, h: Floats) -> None:
+        products = self._gain.products(rows, h - self.h[rows])
+        self.h[rows] = h
+        if products is None:
+            self._gain.values(self.h.copy()).take(self._sources, out=self._values, mode="clip")
+        else:
+            np.add.at(self._values, self._places.take(products[0]), products[1])
 
     def solve(self, g: Floats, wanted: Mask) -> Floats:
-        """x of G x = g in the `wanted` parts. Those that are `stale` are factored first."""
         x, stale = np.zeros(len(g)), self.stale
         for k in wanted.nonzero()[0].tolist():
             part = self._parts[k]
@@ -90,3 +90,6 @@ class Parts:
                 stale[k] = False
             x[part.columns] = part.solver.solve(g.take(part.columns))
         return x
+
+    def response(self, rows: Ints, pulls: Floats, wanted: Mask) -> Floats:
+        return self.solve(self._gain.pulled(rows, pulls), wanted)

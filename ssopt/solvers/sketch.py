@@ -20,6 +20,8 @@ class Sketch:
     def __call__(self, guess: Floats | None) -> Floats:
         """Exact without a guess. With one, the further terms may have their earlier weights."""
         system, w = self._system, self._system.w
+        if system.border is not None and (solve := system.border(w)) is not None:
+            return solve(system.At @ system.weigh(system.b))
         if guess is None or not self._serves(w):
             self._factor.update(w)
             self._w, self._version = w, system.gain.version

@@ -10,8 +10,10 @@ from ssopt.formulation.losses import Huber, Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints
 from ssopt.linalg.augmented import reciprocal
+from ssopt.linalg.bordered import Border, Whole
 from ssopt.linalg.factor import ILL_CONDITIONED, Factor, RankError
 from ssopt.linalg.gain import Gain
+from ssopt.linalg.parts import Parts
 from ssopt.linalg.rank import independent_rows
 from ssopt.linalg.refit import Refit
 
@@ -37,7 +39,6 @@ class System:
     def __init__(self, program: Program) -> None:
         self._patterns = _blocks(program)
         self.gain = Gain(self._patterns)
-        self.factor = Factor(self.gain)
         self.A, self.At, self.n = self.gain.A, self.gain.At, self.gain.n
         offsets = self.gain.offsets
         self.slices = [slice(*offsets[k : k + 2]) for k in range(len(program.terms))]
@@ -51,6 +52,14 @@ class System:
         self._weights: Floats | None = None
         self._penalised: Floats | None = None
         self.load(program)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.gain, self.border)
+
+    @cached_property
+    def border(self) -> Border | None:
+        return Border(self.gain) if Border.suits(self.gain) else None
 
     def fits(self, program: Program) -> bool:
         blocks = _blocks(program)
@@ -132,8 +141,11 @@ class System:
 
     @cached_property
     def _refit(self) -> Refit:
-        assert self.factor.ldl is not None
-        return Refit(self.gain, self.slices[0].stop, self.factor.ldl.factors()[2])
+        gain, m, ldl = self.gain, self.slices[0].stop, self.factor.ldl
+        if self.border is not None:
+            return Refit(gain, m, Whole(gain, self.border))
+        assert ldl is not None
+        return Refit(gain, m, Parts(gain, ldl.factors()[2]))
 
     def rounding(self, x: Floats) -> Floats:
         """How much of each row's value at an x of this size may be rounding error."""

@@ -9,8 +9,9 @@ from grids import case
 
 import ssopt
 from ssopt import losses
+from ssopt.dynamics import exact_arrival
 from ssopt.fitting import reweighting
-from ssopt.linalg import parts, refit
+from ssopt.linalg import bordered, parts, refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
@@ -97,3 +98,13 @@ def test_the_inliers_of_a_users_loss_are_found_by_asking_it():
     assert losses.Huber([1.1, 3.0, 2.0]).full_weight_within(3).tolist() == [1.0, 3.0, 2.0]
     assert Skipped(np.full(9, 2.6)).full_weight_within(9) is None
     assert Cauchy().full_weight_within(9) is None
+
+
+def test_a_dense_arrival_cost_gives_what_whole_factorisations_do(monkeypatch):
+    data = ssopt.simulate(model := uneven("ieee57"), 10, 0, 0.03, 1e-3, dropouts=0.01)
+    fast = (estimator := ssopt.RMHE(model, solver="direct")).run(data)
+    assert estimator._relay.session.system.border._bordered is not None
+    monkeypatch.setattr(refit, "_WORTHWHILE", np.inf)
+    monkeypatch.setattr(bordered, "_LEAST_COLUMNS", np.inf)
+    monkeypatch.setattr(exact_arrival, "_MANY", np.inf)
+    assert fast.x == pytest.approx(ssopt.RMHE(model, solver="direct").run(data).x, abs=2e-6)

@@ -21,7 +21,8 @@ def islands(rng, count=12):
 
 
 def begun(A, w, r, resting=0.0):
-    steps = refit.Refit(Gain([compact(sp.csr_array(A))]), len(A), np.arange(A.shape[1])[::-1])
+    gain = Gain([compact(sp.csr_array(A))])
+    steps = refit.Refit(gain, len(A), parts.Parts(gain, np.arange(A.shape[1])[::-1]))
     steps.weigh(w, anew=True)
     steps.start(r, resting)
     return steps
