@@ -39,6 +39,7 @@ class Approach:
 
     @classmethod
     def of(cls, session: Session, squares: Program, start: Floats, stop: Stop) -> Self | None:
+        session.spread(squares)  # which may use the same factor, the first time
         refit = session.refit(squares)
         return None if refit is None else cls(session, refit, squares, start, stop)
 

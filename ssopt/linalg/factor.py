@@ -85,6 +85,11 @@ class Factor:
         if len(self.exact) and self.count == 1:  # to learn early whether they are nearly dependent
             self.inverse_times(self._probe / self.scale)
 
+    def release(self) -> None:
+        """Leave `ldl` to other uses. The next update factors anew."""
+        self._h = None
+        vars(self).pop("_solve", None)
+
     def _takes_shortcut(self, h: Floats) -> bool:
         if self._shortcut is None or len(self.exact) or (found := self._shortcut(h)) is None:
             return False

@@ -14,6 +14,7 @@ from scipy.linalg.lapack import dlauum
 from ssopt.arrays import Floats, Ints, Sparse, compact, entry_rows, same_values, sums, with_values
 
 _FEW = 0.1  # of the rows: to pick out more takes longer than a product with all
+_CHUNK = 200_000  # entries at a time, which bounds the memory
 
 
 class Gain:
@@ -33,7 +34,6 @@ class Gain:
         self.A = compact(sp.csr_array(stacked, shape=(self.offsets[-1], self.n)))
         self.At = self.A.T
         self.At.data = self.A.data
-        self.rows = entry_rows(self.A)
         self.version = 0
         self._filled: tuple[int, Floats, Floats] | None = None
         self._scaled: tuple[Floats, sp.csc_array, Floats] | None = None
@@ -93,7 +93,12 @@ class Gain:
         return sums(np.arange(len(rows)).repeat(counts), products, len(rows))
 
     def diagonal(self, h: Floats) -> Floats:
-        return sums(self.A.indices, self.A.data**2 * h[self.rows], self.n)
+        return sums(self.A.indices, self.A.data**2 * h.repeat(np.diff(self.A.indptr)), self.n)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The row of each of A's entries."""
+        return entry_rows(self.A)
 
     @property
     def pattern(self) -> sp.csc_array:
@@ -124,7 +129,7 @@ def _ranges(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
 class _Plan:
     """Where the product of each two entries in a row of A lands in the gain matrix."""
 
-    _listed: tuple[int, sp.csc_array] | None = None
+    _by_row: sp.csc_array | None = None
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
@@ -166,27 +171,36 @@ class _Plan:
             position = with_values(total, np.arange(total.nnz))
             self._targets = [block.targets(position) for block in self._dense]
 
-    @cached_property
-    def _by_entry(self) -> sp.csc_array:
-        """The pairs, listed by their first entry, with their second as the value."""
-        return with_values(self._products, self._partner.astype(np.int32)).tocsc()
-
     def by_row(self, gain: Gain) -> sp.csc_array:
-        """A column for each row of A, with what that row adds to the gain's entries."""
-        if self._listed is None or self._listed[0] != gain.version:
-            pairs, A = self._by_entry, gain.A
-            products = A.data.repeat(np.diff(pairs.indptr)) * A.data.take(pairs.data)
-            listed = products, pairs.indices, pairs.indptr[A.indptr]
-            self._listed = gain.version, sp.csc_array(listed, (pairs.shape[0], A.shape[0]))
-        return self._listed[1]
+        """A column for each row of A, with what that row adds to the gain's entries.
+
+        Once this has been asked for, it takes the place of the list by the gain's entries.
+        """
+        A = gain.A
+        if self._by_row is None:
+            pairs = with_values(self._products, np.zeros(self._products.nnz, np.int8)).tocsc()
+            del self._products, self._partner, gain.rows
+            listed = pairs.data, pairs.indices, pairs.indptr[A.indptr]
+            self._by_row = sp.csc_array(listed, (pairs.shape[0], A.shape[0]))
+            self._starts, self._version = pairs.indptr, -1
+        if self._version != gain.version:
+            self._version, products = gain.version, np.empty(self._by_row.nnz)
+            for first in range(0, A.nnz, _CHUNK):
+                starts = self._starts[first : first + _CHUNK + 1]
+                counts, own = np.diff(starts), np.arange(first, first + len(starts) - 1)
+                # Each entry is paired with itself and those after it.
+                second = (own - starts[:-1]).repeat(counts) + np.arange(starts[0], starts[-1])
+                products[starts[0] : starts[-1]] = A.data[second] * A.data[own].repeat(counts)
+            self._by_row.data = products
+        return self._by_row
 
     def in_a_block(self, rows: Ints) -> bool:
         return any(((rows >= b.rows.start) & (rows < b.rows.stop)).any() for b in self._dense)
 
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data
-        if self._listed is not None and self._listed[0] == gain.version:
-            values = self._listed[1] @ h
+        if self._by_row is not None:
+            values = self.by_row(gain) @ h
         else:
             if self._version != gain.version:
                 self._version = gain.version

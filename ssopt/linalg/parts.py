@@ -81,9 +81,16 @@ class Parts:
         else:
             np.add.at(self._values, self._places.take(products[0]), products[1])
 
-    def solve(self, g: Floats, wanted: Mask) -> Floats:
+    def update(self, matrix: sp.csc_array, upper: bool) -> None:
+        """As qdldl's, so that a `Factor` can use this instead. The weights are then unknown."""
+        self.h, self.stale[:] = np.zeros(0), False
+        matrix.data.take(self._sources, out=self._values, mode="clip")
+        for part in self._parts:
+            part.factor()
+
+    def solve(self, g: Floats, wanted: Mask | None = None) -> Floats:
         x, stale = np.zeros(len(g)), self.stale
-        for k in wanted.nonzero()[0].tolist():
+        for k in range(len(stale)) if wanted is None else wanted.nonzero()[0].tolist():
             part = self._parts[k]
             if stale[k]:
                 part.factor()

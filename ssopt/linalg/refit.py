@@ -60,11 +60,13 @@ class Refit:
         self._part_of, self._island_of = factor.labels[first], factor.islands[first]
         self._parts = int(factor.labels.max()) + 1
         self._w: Floats = np.zeros(0)
+        self._held: Floats = self._w
         self._version = -1
 
     def weigh(self, w: Floats, anew: bool) -> None:
         """Take these as the usual weights. Unless `anew`, the last steps' factor may serve on."""
-        if w is self._w and self._version == self._gain.version and not anew:
+        same = not anew and w is self._w and self._version == self._gain.version
+        if same and self._held.base is self._factor.h:
             return
         self._w, self._version = w, self._gain.version
         self._factor.load(w)

@@ -137,7 +137,7 @@ class Session:
     def sketch(self, program: Program, guess: Floats | None) -> Floats | None:
         """About the least-squares fit, if the solver has cheap steps to take from there."""
         prepared = self._prepare(program)
-        if not prepared.solver._refits():
+        if not prepared.solver._refits() or prepared.system.huge:
             return None
         prepared.sketch = prepared.sketch or Sketch(prepared.system)
         return prepared.sketch(guess)
@@ -227,12 +227,12 @@ class Session:
         if (refusal := self.solver.refusal(program)) is not None:
             name = self.solver.name
             raise InputError(f"Solver {name}: {refusal}. {alternatives(program, name)}")
-        for k, prepared in enumerate(kept):
-            if prepared.system.fits(program):
+        for k in range(len(kept)):  # a name would keep the last alive while its successor is made
+            if kept[k].system.fits(program):
                 kept.insert(0, kept.pop(k))
-                prepared.system.load(program)
-                self._require_rank(prepared)
-                return prepared
+                kept[0].system.load(program)
+                self._require_rank(kept[0])
+                return kept[0]
 
         began = time.perf_counter()
         while len(kept) > 1 and sum(p.system.A.nnz for p in kept) > _KEPT_ENTRIES:

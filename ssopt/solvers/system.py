@@ -19,6 +19,8 @@ from ssopt.linalg.refit import Refit
 
 # How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
+# With more entries than this, there is memory for one factor only, which all uses then share.
+_HUGE = 1_500_000
 _WILD = 300  # sigmas
 # What a sum of a few products can lose, relative to the sum of their sizes.
 _ROUNDING = 1e-14
@@ -43,6 +45,7 @@ class System:
         offsets = self.gain.offsets
         self.slices = [slice(*offsets[k : k + 2]) for k in range(len(program.terms))]
         self.m = offsets[len(program.terms)]
+        self.huge = self.A.nnz > _HUGE
         self.constrained = program.constraints is not None
         self.program: Program | None = None
         self.w = self.lower = self.upper = _NONE
@@ -136,16 +139,23 @@ class System:
         """Cheap steps on the first term's rows, unless the rows have proved ill-conditioned."""
         if not self.factor.condition < ILL_CONDITIONED:
             return None
+        if self.huge:
+            self.factor.release()
         self._refit.weigh(self.w, anew)
         return self._refit
 
     @cached_property
     def _refit(self) -> Refit:
-        gain, m, ldl = self.gain, self.slices[0].stop, self.factor.ldl
+        gain, m, factor = self.gain, self.slices[0].stop, self.factor
         if self.border is not None:
             return Refit(gain, m, Whole(gain, self.border))
-        assert ldl is not None
-        return Refit(gain, m, Parts(gain, ldl.factors()[2]))
+        assert factor.ldl is not None
+        order = factor.ldl.factors()[2]
+        if not self.huge:
+            return Refit(gain, m, Parts(gain, order))
+        factor.ldl = None  # before the parts take up as much again
+        factor.ldl = Parts(gain, order)
+        return Refit(gain, m, factor.ldl)
 
     def rounding(self, x: Floats) -> Floats:
         """How much of each row's value at an x of this size may be rounding error."""

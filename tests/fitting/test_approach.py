@@ -12,6 +12,7 @@ from ssopt import losses
 from ssopt.dynamics import exact_arrival
 from ssopt.fitting import reweighting
 from ssopt.linalg import bordered, parts, refit
+from ssopt.solvers import system
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
@@ -91,6 +92,14 @@ def test_the_same_readings_are_anchored():
     assert fast.weights[:2] == pytest.approx([3 / 7] * 2, rel=1e-3)
     assert fast.weights[5:].min() == 0
     assert fast.x == pytest.approx(dense.x, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["hampel", "huber", "sparse"])
+def test_a_huge_grid_has_one_factor_for_all_its_uses(name, monkeypatch):
+    data = ssopt.simulate(model := uneven("ieee57"), 6, 0, outliers=0.04, drift=1e-3)
+    apart = ESTIMATORS[name](model, "direct").run(data)
+    monkeypatch.setattr(system, "_HUGE", 0)
+    assert ESTIMATORS[name](model, "direct").run(data).x == pytest.approx(apart.x, abs=2e-6)
 
 
 def test_the_inliers_of_a_users_loss_are_found_by_asking_it():
