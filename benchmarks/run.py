@@ -12,6 +12,7 @@ import sys
 NAMES = (
     "solvers",
     "horizon",
+    "frame_rate",
     "ac",
     "own_parts",
     "bad_data",
