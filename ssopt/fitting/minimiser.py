@@ -146,9 +146,11 @@ class Minimiser:
         if self._solver_takes(program):
             if program.terms[0].loss.form != "huber":
                 return relay.attempt(program, None)
-            # A past makes Huber's optimum unique, so that a rougher start leads there too.
-            tracked = window.arrival is not None and not window.arrival.initial
-            near = relay.session.sketch(program, window.guess() if tracked else None)
+            near = None
+            if relay.session.refits:
+                # A past makes Huber's optimum unique, so that a rougher start leads there too.
+                tracked = window.arrival is not None and not window.arrival.initial
+                near = relay.session.sketch(program, window.guess() if tracked else None)
             return relay.attempt(program, near, rough=True)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         plain = window.program(window.guess(), QUADRATIC)

@@ -63,6 +63,13 @@ class Lookahead:
         self._before, self.weights = after, now
         return ahead
 
+    def reweighted(self, program: Program, r: Floats) -> Program:
+        """The next pass's program. Every weight in it has come from the loss itself."""
+        ahead = self(r)
+        if self._within is None:
+            return _with_weights(program, r, self.weights)
+        return reweighted(program, r, ahead)
+
     def _weigh(self, r: Floats) -> Floats:
         if self._within is None:
             return _weights(self._loss, r)
@@ -87,9 +94,11 @@ def reweighted(program: Program, r: Floats, ahead: Floats | None = None) -> Prog
     optimum, and a state whose readings are all rejected stays where it is. The weights are those
     of the residuals `ahead`, if given.
     """
-    term = program.terms[0]
-    weights = _weights(term.loss, r if ahead is None else ahead)
-    kept = np.maximum(weights, LEAST_WEIGHT)
+    return _with_weights(program, r, _weights(program.terms[0].loss, r if ahead is None else ahead))
+
+
+def _with_weights(program: Program, r: Floats, weights: Floats) -> Program:
+    term, kept = program.terms[0], np.maximum(weights, LEAST_WEIGHT)
     b = np.where(weights < kept, term.b - r * (1 - weights / kept), term.b)
     stand_in = Term(term.name, QUADRATIC, term.A, b, term.weights * kept)
     return Program((stand_in, *program.terms[1:]), program.constraints, program.extension)
@@ -109,7 +118,7 @@ def reweight(
     term, careful, stop = program.terms[0], False, stop.on(window.layout)
     lookahead = Lookahead(term.loss, not plain)
     opening = residual(term, solution)
-    solved = reweighted(program, opening, lookahead(opening))
+    solved = lookahead.reweighted(program, opening)
     while True:
         before, solution = solution, relay.attempt(solved, solution.x)
         if careful:
@@ -120,7 +129,7 @@ def reweight(
         if not done:
             # Plain passes cannot raise the cost, so they have the last word.
             lookahead.active &= len(history) < stop.limit // 4
-            renewed = reweighted(program, r := residual(term, solution), lookahead(r))
+            renewed = lookahead.reweighted(program, residual(term, solution))
             # With the same weights again, only the rejected readings' tiny ones could move it on.
             same = np.array_equal(renewed.terms[0].weights, solved.terms[0].weights)
             done = same and stop.reached(

@@ -13,8 +13,9 @@ class Direct(LeastSquaresSolver):
     def _refits(self) -> bool:
         system = self._system
         assert system.program is not None
-        plain = all(term.loss.form == "quadratic" for term in system.program.terms[1:])
-        return plain and not system.constrained and worthwhile(system.gain)
+        if system.constrained or not worthwhile(system.gain):
+            return False
+        return all(term.loss.form == "quadratic" for term in system.program.terms[1:])
 
     def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         system = self._system

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, largest
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
 from ssopt.solvers.slopes import Slope, proximal
@@ -96,8 +96,10 @@ class NewtonSolver(SystemSolver):
             rows = (beyond | (foreseen != after)).nonzero()[0]
             limits = a[rows]
             surprise = np.abs(w[rows] * (_clipped(after[rows], limits) - foreseen[rows]))
-            most = surprise.max(initial=0)
-            size = 1.0 if (a[outer] >= 1).any() else min(1.0, np.abs(_clipped(r, a)).max())
+            most = largest(surprise) if len(rows) else 0.0
+            size = min(1.0, largest(np.abs(edge if len(edge) else r)))
+            if size < 1:
+                size = min(1.0, largest(np.abs(_clipped(r, a))))
             if most <= tolerance * size or last / 2 < most <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
             dual, last = foreseen, most
