@@ -12,6 +12,8 @@ import sys
 NAMES = (
     "solvers",
     "horizon",
+    "frame_rate",
+    "tracking",
     "ac",
     "own_parts",
     "bad_data",

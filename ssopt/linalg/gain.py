@@ -10,6 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dlauum
 
 from ssopt.arrays import (
     Floats,
@@ -26,6 +27,9 @@ from ssopt.arrays import (
 )
 from ssopt.linalg.pairs import sorted_pairs
 
+_FEW = 0.1  # of the rows: to pick out more takes longer than a product with all
+_CHUNK = 200_000  # entries at a time, which bounds the memory
+
 
 class Gain:
     """Blocks of rows stacked as `A`, and the upper triangle of their gain matrix.
@@ -39,7 +43,6 @@ class Gain:
         self.offsets = [0, *accumulate(block.shape[0] for block in blocks)]
         self.A, self.n = compact(stacked(blocks)), blocks[0].shape[1]
         self.At = transposed(self.A)
-        self.rows = entry_rows(self.A)
         self.version = 0
         self._filled: tuple[int, Floats, Floats] | None = None
         self._scaled: tuple[Floats, sp.csc_array, Floats] | None = None
@@ -69,13 +72,51 @@ class Gain:
             self._scaled = values, with_values(pattern, entries), scale
         return self._scaled[1:]
 
+    def products(self, rows: Ints, h: Floats) -> tuple[Ints, Floats] | None:
+        """What these rows with these weights add to which entries, if `values` is not faster."""
+        if len(rows) > _FEW * self.A.shape[0] or self._plan.in_a_block(rows):
+            return None
+        shares = self._plan.by_row(self)
+        at, counts = _ranges(shares.indptr, rows)
+        return shares.indices.take(at), shares.data.take(at) * h.repeat(counts)
+
+    def first_rows(self, count: int) -> Sparse:
+        """So many rows of A, which follow its values."""
+        A, end = self.A, self.A.indptr[count]
+        rows = sp.csr_array((A.data[:end], A.indices[:end], A.indptr[: count + 1]), (count, self.n))
+        rows.data = A.data[:end]
+        return rows
+
+    def pulled(self, rows: Ints, y: Floats) -> Floats:
+        """A'y, where y is zero but on these rows."""
+        A = self.A
+        if len(rows) > _FEW * A.shape[0]:
+            return self.At @ sums(rows, y, A.shape[0])
+        at, counts = _ranges(A.indptr, rows)
+        return sums(A.indices.take(at), A.data.take(at) * y.repeat(counts), self.n)
+
+    def fitted(self, rows: Ints, x: Floats) -> Floats:
+        """These rows of A x."""
+        at, counts = _ranges(self.A.indptr, rows)
+        products = self.A.data.take(at) * x.take(self.A.indices.take(at))
+        return sums(np.arange(len(rows)).repeat(counts), products, len(rows))
+
     def diagonal(self, h: Floats) -> Floats:
-        return sums(self.A.indices, self.A.data**2 * h[self.rows], self.n)
+        return sums(self.A.indices, self.A.data**2 * h.repeat(np.diff(self.A.indptr)), self.n)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The row of each of A's entries."""
+        return entry_rows(self.A)
 
     @property
     def pattern(self) -> sp.csc_array:
         """The upper triangle, with every diagonal entry stored."""
         return self._plan.pattern
+
+    @property
+    def dense(self) -> "list[_Block]":
+        return self._plan._dense
 
     @cached_property
     def diagonal_at(self) -> Ints:
@@ -86,8 +127,18 @@ class Gain:
         return _Plan(self)
 
 
+def _ranges(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """The places of these rows' entries in a compressed matrix, and how many each has."""
+    first = starts.take(rows)
+    counts = starts.take(rows + 1) - first
+    shifts = (first + counts - counts.cumsum()).repeat(counts)
+    return shifts + np.arange(len(shifts)), counts
+
+
 class _Plan:
     """Where the product of each two entries in a row of A lands in the gain matrix."""
+
+    _by_row: sp.csc_array | None = None
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
@@ -105,14 +156,44 @@ class _Plan:
         self.pattern, self._products = pattern, compressed(sp.csr_array, *products)
         self._version = -1
 
+    def by_row(self, gain: Gain) -> sp.csc_array:
+        """A column for each row of A, with what that row adds to the gain's entries.
+
+        Once this has been asked for, it takes the place of the list by the gain's entries.
+        """
+        A = gain.A
+        if self._by_row is None:
+            pairs = with_values(self._products, np.zeros(self._products.nnz, np.int8)).tocsc()
+            del self._products, self._partner
+            vars(gain).pop("rows", None)
+            listed = pairs.data, pairs.indices, pairs.indptr[A.indptr]
+            self._by_row = sp.csc_array(listed, (pairs.shape[0], A.shape[0]))
+            self._starts, self._version = pairs.indptr, -1
+        if self._version != gain.version:
+            self._version, products = gain.version, np.empty(self._by_row.nnz)
+            for first in range(0, A.nnz, _CHUNK):
+                starts = self._starts[first : first + _CHUNK + 1]
+                counts, own = np.diff(starts), np.arange(first, first + len(starts) - 1)
+                # Each entry is paired with itself and those after it.
+                second = (own - starts[:-1]).repeat(counts) + np.arange(starts[0], starts[-1])
+                products[starts[0] : starts[-1]] = A.data[second] * A.data[own].repeat(counts)
+            self._by_row.data = products
+        return self._by_row
+
+    def in_a_block(self, rows: Ints) -> bool:
+        return any(((rows >= b.rows.start) & (rows < b.rows.stop)).any() for b in self._dense)
+
     def fill(self, gain: Gain, h: Floats) -> Floats:
         data = gain.A.data
-        if self._version != gain.version:
-            self._version = gain.version
-            data.take(self._partner, out=self._products.data, mode="clip")
-        values = self._products @ (data * h.take(gain.rows))
+        if self._by_row is not None:
+            values = self.by_row(gain) @ h
+        else:
+            if self._version != gain.version:
+                self._version = gain.version
+                data.take(self._partner, out=self._products.data, mode="clip")
+            values = self._products @ (data * h.take(gain.rows))
         for k, block in enumerate(self._dense):
-            values[self._targets[k]] += block.product(data, h)
+            values[self._targets[k]] += block.product(gain, h).take(block.upper)
         return values
 
 
@@ -120,12 +201,15 @@ class _Block:
     """A dense block of rows. Listing its pairs would take cubic memory, so BLAS multiplies it."""
 
     def __init__(self, gain: Gain, rows: slice, entries: slice, columns: Ints) -> None:
-        self.rows, self.entries = rows, entries
+        self.rows, self.entries, self.columns = rows, entries, columns
+        self._kept: tuple[int, Floats, Floats] | None = None
         self._values = np.zeros((rows.stop - rows.start, len(columns)))
         own = np.searchsorted(columns, gain.A.indices[entries])
         self._cells = (gain.rows[entries] - rows.start) * len(columns) + own
+        square = self._values.shape[0] == len(columns)
+        self._triangular = square and bool((own >= gain.rows[entries] - rows.start).all())
         i, j = np.triu_indices(len(columns))
-        self._upper, self._at = i * len(columns) + j, (columns[i], columns[j])
+        self.upper, self._at = i * len(columns) + j, (columns[i], columns[j])
         self.room = sp.csc_array((np.ones(len(i), int), self._at), shape=(gain.n, gain.n))
 
     @classmethod
@@ -139,7 +223,15 @@ class _Block:
     def targets(self, position: sp.csc_array) -> Ints:
         return np.asarray(position[self._at]).ravel()
 
-    def product(self, data: Floats, h: Floats) -> Floats:
-        self._values.ravel()[self._cells] = data[self.entries]
-        weighted = self._values * np.sqrt(h[self.rows])[:, None]
-        return (weighted.T @ weighted).take(self._upper)
+    def product(self, gain: Gain, h: Floats) -> Floats:
+        """Its gain matrix, right in the upper triangle. It stays the same array while it can."""
+        kept, h = self._kept, h[self.rows]
+        if kept is None or kept[0] != gain.version or not same_values(kept[1], h):
+            self._values.ravel()[self._cells] = gain.A.data[self.entries]
+            weighted = self._values if (h == 1).all() else self._values * np.sqrt(h)[:, None]
+            if self._triangular:  # LAPACK has L'L, in half the time, so turn it end for end
+                product = dlauum(weighted[::-1, ::-1], lower=True)[0][::-1, ::-1].copy()
+            else:
+                product = weighted.T @ weighted
+            kept = self._kept = gain.version, h.copy(), product
+        return kept[2]

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ssopt.arrays import Floats
+from ssopt.arrays import Floats, largest
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
 from ssopt.solvers.slopes import Slope, proximal
@@ -18,6 +19,7 @@ _FULL_STEPS = 12
 # Newton's method needs far fewer steps than this, unless the loss has a kink.
 _SMOOTH_STEPS = 40
 _ROUNDS = 40  # of the method of multipliers
+_RESTING = 1e-2  # of the tolerance
 
 
 class NewtonSolver(SystemSolver):
@@ -58,47 +60,70 @@ class NewtonSolver(SystemSolver):
         finally:
             self._rough = False
 
-    def _huber(self, x: Floats, r: Floats, c: Floats) -> Solution:
+    def _huber(self, x: Floats, r: Floats, c: Floats, cheaply: bool = True) -> Solution:
         """Newton's method on the primal and the dual together (Hintermueller and Stadler, 2006).
 
         On the linear part the true curvature is zero, and plain Newton overshoots. Here a row's
         curvature fades only as its dual, the slope that the last step foresaw, reaches +-a.
         """
         system = self._system
-        w, a, m = system.w, system.thresholds(), system.m
-
-        def clipped(r: Floats) -> Floats:
-            return np.minimum(np.maximum(r, -a), a)
-
-        dual, damping, total, last = np.zeros(m), np.full(m, 1e-2), 0, np.inf
-        tolerance = 1e-4 if self._rough else 1e-8
+        w, a, m, first = system.w, system.thresholds(), system.m, (x, r, c)
+        tolerance, total, last = 1e-4 if self._rough else 1e-8, 0, np.inf
+        slope, whole = partial(_clipped, a=a), r
+        if refit := system.refit(anew=True) if self._refits() and cheaply else None:
+            refit.start(r, _RESTING * tolerance)
+            r, a = refit.r, a[: len(refit.r)]  # the other rows need no attention
+        dual, damping, outer = np.zeros(len(r)), np.full(len(r), 1e-2), (np.abs(r) > a).nonzero()[0]
+        multipliers, iterations = None, 1
         for count in range(_MAX_STEPS):
-            slope = clipped(r)
-            outer = np.flatnonzero(slope != r)
-            curvature = np.ones(m)
-            fade = np.maximum(1 - dual[outer] / slope[outer], damping[outer])
-            curvature[outer] = fade * slope[outer] / r[outer]
-            step, multipliers, iterations = self._step(w * curvature, w * slope, c)
-            total += iterations
-            change = system.A @ step
-            d = change[:m]
-            foreseen = slope - curvature * d
-            reached = clipped(r - d)
-            surprise = np.abs(w * (reached - foreseen)).max()
-            size = min(1.0, np.abs(slope).max())
-            if surprise <= tolerance * size or last / 2 < surprise <= 1e-6 * size:  # or rounding
+            far, damped = r[outer], damping[outer]
+            edge = np.copysign(a[outer], far)
+            curvature = np.maximum(1 - dual[outer] / edge, damped) * edge / far
+            if refit is None:
+                h, y = w.copy(), r.copy()
+                h[outer] *= curvature
+                y[outer] = edge
+                step, multipliers, iterations = self._step(h, w * y, c)
+                change = system.A @ step
+                foreseen = (after := r - (d := change[:m])).copy()
+                foreseen[outer] = edge - curvature * d[outer]
+            elif found := refit.step(outer, curvature, edge):
+                (step, d), after, foreseen = found, refit.r, refit.slopes()
+            else:
+                return self._huber(*first, cheaply=False)
+            total, beyond = total + iterations, np.abs(after) > a
+            # On any other row, the slope is the residual itself, as foreseen.
+            rows = (beyond | (foreseen != after)).nonzero()[0]
+            limits = a[rows]
+            surprise = np.abs(w[rows] * (_clipped(after[rows], limits) - foreseen[rows]))
+            most = largest(surprise) if len(rows) else 0.0
+            size = min(1.0, largest(np.abs(edge if len(edge) else r)))
+            if size < 1:
+                size = min(1.0, largest(np.abs(_clipped(r, a))))
+            if most <= tolerance * size or last / 2 < most <= 1e-6 * size:  # or rounding
                 return Solution(x + step, total, multipliers)
-            dual, last = clipped(foreseen), surprise
+            dual, last = foreseen, most
+            dual[rows] = _clipped(dual[rows], limits)
             # A row is damped less only while that holds it back, and more if it flies too far.
-            move = np.abs(d[outer] / r[outer])
-            held = np.abs(curvature * d)[outer] > tolerance * size / 10
-            renewed = damping[outer] * np.maximum(3 * move, np.where(held, 0.03, 1.0))
-            damping[outer] = np.clip(renewed, _DAMPING[count >= 6], 1)
+            move = np.abs(d[outer] / far)
+            held = np.abs(curvature * d[outer]) > tolerance * size / 10
+            renewed = damped * np.maximum(3 * move, np.where(held, 0.03, 1.0))
+            damping[outer] = np.minimum(np.maximum(renewed, _DAMPING[count >= 6]), 1)
             # One length for the whole grid holds every row back for the sake of the worst, so
             # full steps are faster. But only a line search is sure to end.
-            bold = count < _FULL_STEPS and move.max(initial=0) < 30
-            length = 1.0 if bold else line_search(_derivative(w * d, r, d, clipped))
-            x, r, c = x + length * step, r - length * d, c + length * change[m:]
+            length = 1.0
+            if count >= _FULL_STEPS or not move.max(initial=0) < 30:
+                whole, d = (system.evaluate(x)[0], system.A @ step) if refit else (r, d)
+                length = line_search(_derivative(w * d, whole, d, slope))
+            if length < 1:
+                step, after = length * step, whole - length * d
+                if refit:
+                    refit.start(after, _RESTING * tolerance)
+                    after = refit.r
+                beyond = np.abs(after) > a
+            if system.constrained:
+                c = c + length * change[m:]
+            x, r, outer = x + step, after, beyond.nonzero()[0]
         return Solution(x, total, multipliers)
 
     def _by_slopes(self, x: Floats, r: Floats, c: Floats) -> Solution:
@@ -157,6 +182,10 @@ class NewtonSolver(SystemSolver):
             damping = max(damping / 10, _DAMPING[1]) if length > 0.5 else min(3 * damping, 1.0)
             x, r, c = x + length * step, r - length * d, c + length * change[system.m :]
         return Solution(x, total, multipliers, foreseen), False
+
+
+def _clipped(r: Floats, a: Floats) -> Floats:
+    return np.minimum(np.maximum(r, -a), a)
 
 
 def _derivative(wd: Floats, r: Floats, d: Floats, slope: Slope) -> Callable[[float], float]:

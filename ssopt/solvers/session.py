@@ -10,10 +10,12 @@ from ssopt.arrays import Floats, Ints
 from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import ILL_CONDITIONED, Factor
+from ssopt.linalg.refit import Refit
 from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check, check
 from ssopt.solvers.null_space import Reduction, stiff_rows
 from ssopt.solvers.registry import BUILT_IN, alternatives
+from ssopt.solvers.sketch import Sketch
 from ssopt.solvers.system import System
 
 _REFINEMENTS = _DRAWS = 4
@@ -31,6 +33,7 @@ class _Prepared:
     eliminating: bool = False
     stiff: Ints = field(init=False)
     spread: Floats | None = None
+    sketch: Sketch | None = None
 
 
 class _Copying(Solver):
@@ -120,6 +123,25 @@ class Session:
         system.factor.update(system.weights)
         return system.factor
 
+    @property
+    def refits(self) -> bool:
+        """Whether the last program had cheap steps."""
+        return bool(self._prepared) and self._prepared[0].solver._refits()
+
+    def refit(self, program: Program) -> Refit | None:
+        """Cheap steps on a quadratic program's rows, if the solver has them."""
+        prepared = self._prepare(program)
+        able = prepared.system.quadratic and prepared.solver._refits()
+        return prepared.system.refit(anew=False) if able else None
+
+    def sketch(self, program: Program, guess: Floats | None) -> Floats | None:
+        """About the least-squares fit, if the solver has cheap steps to take from there."""
+        prepared = self._prepare(program)
+        if not prepared.solver._refits() or prepared.system.huge:
+            return None
+        prepared.sketch = prepared.sketch or Sketch(prepared.system)
+        return prepared.sketch(guess)
+
     def is_within(self, program: Program, step: Floats, deviations: float) -> bool:
         """A quick proof, until `spread` is known, that no unknown moves by so many of its own."""
         prepared = self._prepare(program)
@@ -205,12 +227,12 @@ class Session:
         if (refusal := self.solver.refusal(program)) is not None:
             name = self.solver.name
             raise InputError(f"Solver {name}: {refusal}. {alternatives(program, name)}")
-        for k, prepared in enumerate(kept):
-            if prepared.system.fits(program):
+        for k in range(len(kept)):  # a name would keep the last alive while its successor is made
+            if kept[k].system.fits(program):
                 kept.insert(0, kept.pop(k))
-                prepared.system.load(program)
-                self._require_rank(prepared)
-                return prepared
+                kept[0].system.load(program)
+                self._require_rank(kept[0])
+                return kept[0]
 
         began = time.perf_counter()
         while len(kept) > 1 and sum(p.system.A.nnz for p in kept) > _KEPT_ENTRIES:

@@ -10,12 +10,17 @@ from ssopt.formulation.losses import Huber, Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints
 from ssopt.linalg.augmented import reciprocal
-from ssopt.linalg.factor import Factor, RankError
+from ssopt.linalg.bordered import Border, Whole
+from ssopt.linalg.factor import ILL_CONDITIONED, Factor, RankError
 from ssopt.linalg.gain import Gain
+from ssopt.linalg.parts import Parts
 from ssopt.linalg.rank import independent_rows
+from ssopt.linalg.refit import Refit
 
 # How much stiffer than the terms a constraint is in an augmented Lagrangian.
 PENALTY = 1e3
+# With more entries than this, there is memory for one factor only, which all uses then share.
+_HUGE = 1_500_000
 _WILD = 300  # sigmas
 # What a sum of a few products can lose, relative to the sum of their sizes.
 _ROUNDING = 1e-14
@@ -36,11 +41,11 @@ class System:
     def __init__(self, program: Program) -> None:
         self._patterns = _blocks(program)
         self.gain = Gain(self._patterns)
-        self.factor = Factor(self.gain)
         self.A, self.At, self.n = self.gain.A, self.gain.At, self.gain.n
         offsets = self.gain.offsets
         self.slices = [slice(*offsets[k : k + 2]) for k in range(len(program.terms))]
         self.m = offsets[len(program.terms)]
+        self.huge = self.A.nnz > _HUGE
         self.constrained = program.constraints is not None
         self.program: Program | None = None
         self.w = self.lower = self.upper = _NONE
@@ -50,6 +55,14 @@ class System:
         self._weights: Floats | None = None
         self._penalised: Floats | None = None
         self.load(program)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.gain, self.border)
+
+    @cached_property
+    def border(self) -> Border | None:
+        return Border(self.gain) if Border.suits(self.gain) else None
 
     def fits(self, program: Program) -> bool:
         blocks = _blocks(program)
@@ -121,6 +134,28 @@ class System:
     @property
     def targets(self) -> Floats:
         return self.stack(self.b, np.where(self.equal, self.lower, 0.0))
+
+    def refit(self, anew: bool) -> Refit | None:
+        """Cheap steps on the first term's rows, unless the rows have proved ill-conditioned."""
+        if not self.factor.condition < ILL_CONDITIONED:
+            return None
+        if self.huge:
+            self.factor.release()
+        self._refit.weigh(self.w, anew)
+        return self._refit
+
+    @cached_property
+    def _refit(self) -> Refit:
+        gain, m, factor = self.gain, self.slices[0].stop, self.factor
+        if self.border is not None:
+            return Refit(gain, m, Whole(gain, self.border))
+        assert factor.ldl is not None
+        order = factor.ldl.factors()[2]
+        if not self.huge:
+            return Refit(gain, m, Parts(gain, order))
+        factor.ldl = None  # before the parts take up as much again
+        factor.ldl = Parts(gain, order)
+        return Refit(gain, m, factor.ldl)
 
     def rounding(self, x: Floats) -> Floats:
         """How much of each row's value at an x of this size may be rounding error."""
