@@ -21,7 +21,10 @@ from ssopt.solvers.session import Session
 
 # A step of so many deviations is left out. It is no more than rounding, since that is all it
 # takes for two like readings to begin to slide off the saddle between them.
-_RESTING = 1e-12
+# Where a past tells them apart, so many times the loop's tolerance are still well within it.
+_RESTING, _RESTING_WITH_A_PAST = 1e-12, 20.0
+# A start may be off by so many sigmas. If that takes more passes, Newton's method is the better way.
+_ROUGH, _ROUGH_PASSES = 1.0, 12
 
 
 class Approach:
@@ -43,9 +46,28 @@ class Approach:
         refit = session.refit(squares)
         return None if refit is None else cls(session, refit, squares, start, stop)
 
-    def descend(self, loss: Loss) -> bool:
+    def roughly(self, loss: Loss, trust: Floats) -> Floats | None:
+        """Near a convex loss's optimum, where each reading counts only as far as it is trusted."""
+        refit, x, weights, lookahead = self._refit, self.x, trust, Lookahead(loss)
+        refit.start(self._opening, _ROUGH)
+        for _ in range(_ROUGH_PASSES):
+            own = weights[rows := (weights != 1).nonzero()[0]]
+            if (found := refit.step(rows, own, own * refit.r[rows])) is None:
+                return None
+            self._session.iterations += 1
+            x, first = x + found[0], weights is trust
+            if not first and largest(np.abs(found[1])) < _ROUGH:
+                break
+            lookahead(refit.r)
+            weights = np.maximum(lookahead.weights * trust, LEAST_WEIGHT)
+        else:
+            return None
+        return x
+
+    def descend(self, loss: Loss, tracked: bool) -> bool:
         """Whether it has come to a minimum."""
-        self._refit.start(self._opening, _RESTING)
+        resting = _RESTING_WITH_A_PAST * self._stop.tolerance if tracked else _RESTING
+        self._refit.start(self._opening, resting)
         return any(self._passes(Lookahead(loss)))
 
     def again(self, loss: Loss, changed: Ints) -> bool:

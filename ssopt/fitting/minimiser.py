@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ssopt.arrays import Ints, Mask
+from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import SolverError
 from ssopt.fitting import anchors
 from ssopt.fitting.approach import Approach
@@ -61,6 +61,8 @@ class Minimiser:
                 if self.loss.convex:
                     return fit
                 start, history = fit.solution, fit.history
+            elif (near := self._trusted_opening(window, first.trust, loss)) is not None:
+                start = Solution(near)
             else:
                 program = first.program(start.x, loss)
                 if self.loss.convex:
@@ -83,7 +85,7 @@ class Minimiser:
             return anchors.Anchored(own, opener, held.copy())
 
         if approach := self._approach(window, start):
-            near = approach.descend(own)
+            near = approach.descend(own, window.tracked)
             while near and len(more := approach.needed(opener)):
                 near = approach.again(loss := anchored(more), more)
             if near and (fit := self._finished(window, loss, start, approach)):
@@ -112,6 +114,12 @@ class Minimiser:
             return None
         squares, stop = window.program(start.x, QUADRATIC), self._reweighting.on(window.layout)
         return Approach.of(self.relay.session, squares, start.x, stop)
+
+    def _trusted_opening(self, window: Window, trust: Floats | None, loss: Loss) -> Floats | None:
+        """With the gross errors already marked, a few cheap passes come near enough."""
+        if trust is None or not (approach := self._approach(window, Solution(window.guess()))):
+            return None
+        return approach.roughly(window.tiled(loss), trust)
 
     def _finished(
         self, window: Window, loss: Loss, start: Solution, approach: Approach
@@ -150,8 +158,7 @@ class Minimiser:
             near = None
             if relay.session.refits:
                 # A past makes Huber's optimum unique, so that a rougher start leads there too.
-                tracked = window.arrival is not None and not window.arrival.initial
-                near = relay.session.sketch(program, window.guess() if tracked else None)
+                    near = relay.session.sketch(program, window.guess() if window.tracked else None)
             return relay.attempt(program, near, rough=True)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         plain = window.program(window.guess(), QUADRATIC)

@@ -194,6 +194,11 @@ class Window:
         return ~np.logical_and.reduce([np.isnan(frame.z) for frame in self.frames])
 
     @property
+    def tracked(self) -> bool:
+        """Whether its arrival cost has taken in a frame."""
+        return self.arrival is not None and not self.arrival.initial
+
+    @property
     def approximate(self) -> bool:
         """Whether rows that are not independent stand for the past, so that counting them errs."""
         steps = (frame.transition for frame in self.frames if frame.transition)
