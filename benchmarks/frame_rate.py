@@ -94,6 +94,8 @@ def run() -> Iterator[Row]:
     label = "RMHE, direct: ieee118 (exact arrival cost) against ieee300 (sparse)"
     yield Row(label, ratio, "x the time", ("<=", 1), ms(*seconds))
     growth = pmu_model(HUGE).n_states / pmu_model(LARGE[1]).n_states
+    ratio, *seconds = _in_turns(unit(HUGE), unit(LARGE[1]), 20)
+    yield Row(f"The unit, from {LARGE[1]} to {HUGE}", ratio, "x the time", None, ms(*seconds))
     # A restart would make the windows differ in length.
     auto = 'RMHE, Q="auto"', _learning
     for name, make in (("Hampel", _hampel), auto, ("RMHE", partial(_rmhe, restart=False))):

@@ -158,7 +158,7 @@ class Minimiser:
             near = None
             if relay.session.refits:
                 # A past makes Huber's optimum unique, so that a rougher start leads there too.
-                    near = relay.session.sketch(program, window.guess() if window.tracked else None)
+                near = relay.session.sketch(program, window.guess() if window.tracked else None)
             return relay.attempt(program, near, rough=True)
         # A solver of least squares alone gets to the convex start by re-weighting as well.
         plain = window.program(window.guess(), QUADRATIC)

@@ -33,6 +33,9 @@ def _column(*values: float) -> Floats:
 _WALK = _column(*_WALKS, *[0] * len(_TRENDS), _JUMP[0])
 _TREND = _column(*[0] * len(_WALKS), *_TRENDS, _JUMP[1])
 _HAS_TREND = np.sign(_TREND)
+# A swing is no random trend, nor is it still. On simulated events the errors' variance is about so
+# much above the filters' own, but for the slowest.
+_MISMATCH = _column(0, *[0.3] * (len(_WALK) - 1))
 
 
 def _mean(chance: Floats, values: Floats) -> Floats:
@@ -105,7 +108,7 @@ class Bank(NamedTuple):
         return chance, innovation, precision
 
     def prior(self, seen: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """The one Gaussian prior that leads to the mixture's own mean and variance.
+        """The one Gaussian prior that leads to the mixture's own mean, and its variance.
 
         Returns its mean, and its precision over that of the signal.
         """
@@ -116,10 +119,11 @@ class Bank(NamedTuple):
         chance /= chance.sum(axis=0)
         back = kept * innovation
         share, mean = _mean(chance, kept), _mean(chance, back)
-        gain = _mean(chance, self.ll * precision)  # 1 - share, without its rounding
+        gains = self.ll * precision
+        gain = _mean(chance, gains)  # 1 - share, without its rounding
         # Filters that disagree widen the answer. Past some point, only the mean could be matched.
         disagreement = np.maximum(_mean(chance, back * back) - mean * mean, 0) / noise
-        widening = np.minimum(disagreement, share / 2)
+        widening = np.minimum(disagreement + _mean(chance, _MISMATCH * gains), share / 2)
         share = np.maximum(share - widening, 1e-30)
         return seen - mean / share, share / (gain + widening)
 

@@ -51,6 +51,7 @@ def test_the_filters_are_the_textbook_ones(seed):
             chance /= chance.sum()
             assert answer[k] == pytest.approx(chance @ means[:, 0], abs=5e-3)
             variance = chance @ (covariances[:, 0, 0] + (means[:, 0] - answer[k]) ** 2)
+            variance += chance @ (own._MISMATCH[:, 0] * covariances[:, 0, 0])
             if variance < noise[k] * (1 + (chance @ covariances[:, 0, 0]) / noise[k]) / 2:
                 assert noise[k] / (1 + worth[k]) == pytest.approx(variance, rel=0.01)
 
