@@ -14,7 +14,6 @@ from ssopt.dynamics.auto.alone import Alone, Yardstick
 from ssopt.dynamics.auto.bank import Bank
 from ssopt.dynamics.base import Dynamics, Forecast
 from ssopt.dynamics.noise import Precision
-from ssopt.linalg.augmented import reciprocal
 from ssopt.models.base import Model
 
 _LEAST_WORTH = 1e-7  # frames; it keeps the prior definite
@@ -27,6 +26,7 @@ _READING_LEAP, _STATE_LEAP = 3.0, 4.0
 # Up to this share of an area's readings leap by chance. Beyond it, its level gains a variance
 # that reaches one frame's when 43% of them do.
 _CALM, _STIRRED = 0.25, 30.0
+_LEAST_LEVERAGE = 1e-3  # a reading that an equality fixes has none
 _UNHEARD = 100.0  # times a full frame's variance
 _REGAUGE, _CHANGED = 30, 3.0  # frames at least, and the factor on a variance that calls for it
 _OPEN = 0.1  # frames: a past that is worth less has been dropped
@@ -154,7 +154,8 @@ class AutoQ(Dynamics):
 
         # All the others, from each reading's own surprises.
         variance = _opened(variance, _surprise(gauge, seen - move) / scale, 1.0, _READING_LEAP)
-        walk, strong = variance - 1 / past.reading_worth, 1 - weak.share
+        walk = np.maximum(variance - 1 / past.reading_worth, gap * _READING_WALK)
+        strong = 1 - weak.share
         if not (heard := frame.weights > 0).all():
             walk = np.where(heard, walk, np.maximum(walk, gauge.like_neighbours(walk, heard)))
             variance = walk + 1 / past.reading_worth
@@ -244,7 +245,7 @@ def _regauged(learnt: _Learnt, frame: Alone, model: Model, x: Floats) -> _Learnt
 
 def _surprise(gauge: Yardstick, change: Floats) -> Floats:
     """The square of what it does to each fitted reading, over that reading's variance."""
-    return np.asarray((gauge.H @ change) ** 2 * reciprocal(gauge.weak.leverage))
+    return np.asarray((gauge.H @ change) ** 2 / np.maximum(gauge.weak.leverage, _LEAST_LEVERAGE))
 
 
 def _opened(variance: Floats, squared: Floats, noise: Floats | float, limit: float) -> Floats:

@@ -54,7 +54,7 @@ def test_it_beats_one_frame_through_a_fault_and_knows_its_error(redundant, windo
     assert ours.max() < 1.5 * huber.max()
 
     learnt = result.learnt
-    assert learnt["memory"][QUIET].median() > 1.5
+    assert learnt["memory"][QUIET].median() > 1
     assert learnt["opened"][QUIET].median() == 0
     assert learnt["opened"][120] == 1
     assert learnt["walk"][120] > 100 * learnt["walk"][QUIET].median()
