@@ -27,6 +27,7 @@ from ssopt.models.base import Model
 # The weight of a missing reading, at its expected value. A bus that no reading shows then moves
 # with its neighbours.
 _SLIGHT = 1e-5
+_LEAST_LEVERAGE = 1e-3  # a reading that an equality fixes has none
 # States share their filters if their levels' errors are so alike, link by link. A long chain of
 # links is cut where a few draws of those errors change by so many deviations.
 _ALIKE, _CUT = 0.99, 0.5
@@ -81,6 +82,10 @@ class Yardstick(Gauge):
     def signals(self, change: Floats) -> Floats:
         """Each area's level, in standard deviations."""
         return self.by_area(self.level(change[: self.n]) / self.weak.deviation)
+
+    def surprise(self, change: Floats) -> Floats:
+        """The square of what it does to each fitted reading, over that reading's variance."""
+        return np.asarray((self.H @ change) ** 2 / np.maximum(self.weak.leverage, _LEAST_LEVERAGE))
 
     def by_area(self, values: Floats) -> Floats:
         return sums(self.areas, values, len(self._sizes)) / self._sizes
