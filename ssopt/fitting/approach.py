@@ -21,9 +21,10 @@ from ssopt.solvers.session import Session
 
 # A step of so many deviations is left out. It is no more than rounding, since that is all it
 # takes for two like readings to begin to slide off the saddle between them.
-# Where a past tells them apart, so many times the loop's tolerance are still well within it.
+# Where a past tells them apart, it may be the second figure times the tolerance, which is on
+# states of unit size, whose deviations are far below 1.
 _RESTING, _RESTING_WITH_A_PAST = 1e-12, 20.0
-# A start may be off by so many sigmas. If that takes more passes, Newton's method is the better way.
+# A start may be off by so many sigmas. If that takes more passes, Newton does better.
 _ROUGH, _ROUGH_PASSES = 1.0, 12
 
 

@@ -339,3 +339,12 @@ def test_what_does_not_go_with_it_is_refused():
     assert result.frames["p_value"][1:].isna().all()
     with pytest.raises(ssopt.InputError, match="a given Q"):
         result.last.chi_square()
+
+
+def test_cheap_passes_on_a_large_grid_end_where_whole_programs_do():
+    net = case("ieee300")
+    model = ssopt.PMUModel(net, ssopt.pmu_meters(net, ssopt.place_pmus(net)))
+    data = ssopt.simulate(model, 8, outliers=0.03, drift=3e-4)
+    cheap, whole = (tracker(model, bounds=bounds).run(data) for bounds in (None, (-9, 9)))
+    assert (abs(cheap.weights - whole.weights) > 0.1).mean() < 1e-3
+    assert np.quantile(abs(cheap.x - whole.x), 0.9) < 1e-5
