@@ -1,5 +1,6 @@
 """What a user's own model, extra unknowns and changing dynamics cost beside the built-in ones."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -67,6 +68,7 @@ def _dynamics(model: ssopt.Model, name: str) -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
+    warnings.filterwarnings("ignore", "The estimate lags")  # the default Q, behind the load ramp
     yield from _own_model()
     yield from _extra_unknowns()
     yield from _dynamics(scada_model(network(CASE)), "AC model")

@@ -29,8 +29,8 @@ def _covered(result: ssopt.Result, data: ssopt.Measurements) -> np.ndarray:
     """For each frame, the share of magnitudes and angles within their 95% intervals."""
     table, V = result.to_frame(), np.ravel([result.model.phasors(x) for x in data.x])
     misses = abs(table["vm"] - abs(V)), abs(table["va"] - np.degrees(np.angle(V)))
-    inside = np.less(misses, 1.96 * table[["vm_std", "va_std"]].T)
-    return np.reshape(np.array(inside), (2, len(data.x), -1)).mean(axis=(0, 2))
+    inside = np.array(misses) < 1.96 * table[["vm_std", "va_std"]].to_numpy().T
+    return inside.reshape(2, len(data.x), -1).mean(axis=(0, 2))
 
 
 def _event(redundant: bool) -> Iterator[Row]:

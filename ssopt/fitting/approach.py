@@ -19,11 +19,11 @@ from ssopt.formulation.program import Program
 from ssopt.linalg.refit import Refit
 from ssopt.solvers.session import Session
 
-# A step of so many deviations is left out. It is no more than rounding, since that is all it
+# A step of so many deviations is left out. That is no more than rounding, since rounding is all it
 # takes for two like readings to begin to slide off the saddle between them.
-# Where a past tells them apart, it may be the second figure times the tolerance, which is on
-# states of unit size, whose deviations are far below 1.
-_RESTING, _RESTING_WITH_A_PAST = 1e-12, 20.0
+_RESTING = 1e-12
+# A past tells such readings apart, so a step may then be so many deviations, times the tolerance.
+_RESTING_WITH_A_PAST = 20.0
 # A start may be off by so many sigmas. If that takes more passes, Newton does better.
 _ROUGH, _ROUGH_PASSES = 1.0, 12
 
