@@ -1,6 +1,7 @@
 """The shape of the package, as docs/architecture.md gives it."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 from pages import ROOT
@@ -64,3 +65,11 @@ def test_the_tests_mirror_the_package():
         path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")
     }
     assert [own for own in folders if not (ROOT / "ssopt" / own).is_dir()] == []
+
+
+def test_no_pattern_has_a_possessive_group():
+    """Python before 3.11.5, such as Debian 12's, can match one wrongly. An atomic group is safe."""
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                assert not re.search(r"(?<!\\)\)[*+?]\+", node.value), module

@@ -134,7 +134,7 @@ def _tight_quotes(data: bytes, start: int, delimiter: str) -> bytes:
     """Without spaces around quoted cells, after which a CSV parser takes the quote for text."""
     if data.find(b' "', start) < 0:
         return data
-    cell = rf'(^|[{delimiter}]) *+("(?:[^"]++|"")*+") *+'.encode()
+    cell = rf'(^|[{delimiter}]) *+("(?>(?:[^"]++|"")*)") *+'.encode()
     return data[:start] + re.sub(cell, rb"\1\2", data[start:], flags=re.MULTILINE)
 
 

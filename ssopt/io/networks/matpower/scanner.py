@@ -9,29 +9,31 @@ from ssopt.errors import InputError
 from ssopt.io.networks.matpower.values import MAX_ROWS
 from ssopt.io.tables.cells import quote
 
-_GAP = r"(?:[ \t\f\xa0]++|\.\.\.[^\n]*+\n?(?:[ \t]*+%[^\n]*+\n)*+)"
+# A repeated group is atomic, never possessive: before 3.11.5, Python matches the latter wrongly.
+_GAP = r"(?:[ \t\f\xa0]++|\.\.\.[^\n]*+\n?(?>(?:[ \t]*+%[^\n]*+\n)*))"
 _COMMENT = r"[%#][^\n]*+"
-_SKIP = re.compile(rf"(?:{_GAP}|{_COMMENT})*+")
+_SKIP = re.compile(rf"(?>(?:{_GAP}|{_COMMENT})*)")
 _TOKEN = re.compile(
-    r"(?P<number>(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?+|\.\d++)(?:[eEdD][-+]?\d++)?+(?!\w|\.\d))"
+    r"(?P<number>(?>(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?)(?!\w|\.\d))"
     r"|(?P<name>[A-Za-z]\w*+)"
     r"|(?P<mark>\.[*/^']|[=~!<>]=|&&|\|\||\.(?=[A-Za-z])|[-+*/^<>&|~!=:,;\n()\[\]{}@'\"])"
     r"|(?P<stop>\Z)",
     re.ASCII,
 )
-_QUOTED = r"'((?:[^'\n]++|'')*+)'"
+_QUOTED = r"'((?>(?:[^'\n]++|'')*))'"
 # In double quotes, a backslash means one thing to MATLAB and another to Octave.
-_TEXT = {"'": re.compile(_QUOTED), '"': re.compile(r'"((?:[^"\n\\]++|"")*+)"')}
+_TEXT = {"'": re.compile(_QUOTED), '"': re.compile(r'"((?>(?:[^"\n\\]++|"")*))"')}
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 
-_BETWEEN_ROWS = rf"(?:[;\n]|{_GAP}|{_COMMENT})*+"
+_BETWEEN_ROWS = rf"(?>(?:[;\n]|{_GAP}|{_COMMENT})*)"
 _ROW_END = rf"(?=[;\n\]}}%#]){_BETWEEN_ROWS}"
-_NUMBER = r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+|Inf|NaN)"
-_NUMBER_ROW = re.compile(rf"((?:{_NUMBER}(?:[ \t]*+,[ \t]*+|[ \t]++|(?=[;\n\]%])))++){_ROW_END}")
+_NUMBER = r"[-+]?+(?>(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?|Inf|NaN)"
+_CELL_END = r"(?:[ \t]*+,[ \t]*+|[ \t]++|(?=[;\n\]%]))"
+_NUMBER_ROW = re.compile(rf"((?>(?:{_NUMBER}{_CELL_END})+)){_ROW_END}")
 _TEXT_ROW = re.compile(rf"{_QUOTED}[ \t]*+,?[ \t]*+{_ROW_END}")
 _TO_ROW = re.compile(_BETWEEN_ROWS)
-_TO_STATEMENT = re.compile(rf"(?:[,;\n]|{_GAP}|{_COMMENT})*+")
-_PLAIN_TABLE = re.compile(r"(?:[-+0-9.eE \t\n,;]++|%[^\n]*+|Inf|NaN)*+")
+_TO_STATEMENT = re.compile(rf"(?>(?:[,;\n]|{_GAP}|{_COMMENT})*)")
+_PLAIN_TABLE = re.compile(r"(?>(?:[-+0-9.eE \t\n,;]++|%[^\n]*+|Inf|NaN)*)")
 _NO_VALUE = re.compile(r"[,\n][ \t]*+,")
 
 
