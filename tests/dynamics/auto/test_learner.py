@@ -30,16 +30,16 @@ def against_huber(model, data, estimator=None):
 
 
 @cache
-def event(redundant):
+def event(redundant, frames=220):
     net = case("ieee39-fault")
     meters = ssopt.pmu_meters(net, ssopt.place_pmus(net, redundant=redundant), 0.002, 0.002)
     model = ssopt.PMUModel(net, meters)
-    return model, ssopt.simulate(model, truth="ieee39-fault", outliers=0.03)[:220]
+    return model, ssopt.simulate(model, truth="ieee39-fault", outliers=0.03)[:frames]
 
 
 @pytest.mark.parametrize("redundant, window", [(True, 1), (False, 3)])
 def test_it_beats_one_frame_through_a_fault_and_knows_its_error(redundant, window):
-    model, data = event(redundant)
+    model, data = event(redundant, 300)
     result = tracker(model, window).run(data, error_bars=True)
     ours = errors(result.x, data.x)
     huber = errors(ssopt.MEstimator(model, solver="direct").run(data).x, data.x)
@@ -58,7 +58,9 @@ def test_it_beats_one_frame_through_a_fault_and_knows_its_error(redundant, windo
     assert learnt["opened"][QUIET].median() == 0
     assert learnt["opened"][120] == 1
     assert learnt["walk"][120] > 100 * learnt["walk"][QUIET].median()
-    assert learnt["opened"][200:].median() == 0
+    settled = learnt[-20:]  # the machines swing for seconds
+    assert settled["opened"].median() == 0
+    assert settled["memory"].median() > 3 * learnt["memory"][EVENT].median()
 
 
 @pytest.mark.parametrize("how", ["dropouts", "gaps"])
