@@ -131,6 +131,18 @@ def test_a_lone_error_on_any_critical_meter_is_rejected(window):
         assert errors(result.x, data.x[50:53]).max() < 1e-3
 
 
+def test_errors_on_a_few_scattered_voltage_meters_are_no_event():
+    model, _ = event(False)
+    data = ssopt.simulate(model, truth="ieee39-fault")[:51]
+    apart = np.isin(model.meters.bus, [10, 20, 22])  # neighbours would bear each other out
+    wrong, z = np.flatnonzero(model.meters.of_type("v_re") & apart), data.z.copy()
+    z[-1, wrong] += 20 * model.sigma[wrong]
+    result = tracker(model).run(z)
+    assert result.learnt["doubted"].iloc[-1] == len(wrong) == 3
+    assert not result.weights[-1, wrong].any()
+    assert errors(result.x[-1], data.x[-1]) < 1e-3
+
+
 @pytest.mark.parametrize(
     "step, late",
     [
