@@ -16,6 +16,7 @@ NAMES = (
     "tracking",
     "ac",
     "own_parts",
+    "extensions",
     "bad_data",
     "convergence",
     "outside",

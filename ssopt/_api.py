@@ -16,6 +16,7 @@ from ssopt.estimators.result import Result
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
 from ssopt.experiments.runner import run_experiment, verify_experiment
 from ssopt.experiments.spec import Experiment
+from ssopt.formulation.compiled import compiled
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints, Term
 from ssopt.grid.network import Network
@@ -81,6 +82,7 @@ __all__ = [
     "UnobservableError",
     "augment",
     "compare",
+    "compiled",
     "load_case",
     "losses",
     "make_estimator",

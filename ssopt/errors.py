@@ -61,6 +61,10 @@ def option(name: str) -> str:
     return either(name, "--" + name.replace("_", "-"))
 
 
+def options_name() -> str:
+    return either("solver_options", "--solver-option")
+
+
 @contextmanager
 def command_line() -> Iterator[None]:
     """Within this, `either` gives the command line's wording."""

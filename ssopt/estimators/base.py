@@ -15,13 +15,15 @@ from ssopt.errors import InputError, SolverError, UnobservableError, notice
 from ssopt.estimators import verdicts
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.memory import Memory
-from ssopt.estimators.options import Assignments, choice, default_solver, per_frame, state_limits
+from ssopt.estimators.options import Assignments, ByProgram, choice, default_solver, per_frame
 from ssopt.estimators.result import Result
 from ssopt.estimators.search import Search
 from ssopt.fitting.fit import Fit
+from ssopt.fitting.limits import state_limits
 from ssopt.fitting.minimiser import Minimiser, Opening
 from ssopt.fitting.starts import first_state
 from ssopt.fitting.window import Assembler, Frame, Window
+from ssopt.formulation.compiled import Compiled
 from ssopt.formulation.losses import Loss, check_loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.rank import free_columns
@@ -45,7 +47,8 @@ class Estimator(Assignments):
     solver_options   for the solver
     bounds           (lower, upper) on the state, or {state type: (lower, upper)}
     constraints      (C, lower, upper), for lower <= C x <= upper on each state
-    extend           a function that adds cvxpy variables, penalties and constraints
+    extend           a function that adds cvxpy variables, penalties and constraints; see
+                     also `compiled`
     start            on a nonlinear model: "linear", "flat", a state or a table of voltages
     reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
     tolerance        on each state's step, in re-weighting and in Gauss-Newton (1e-6)
@@ -84,10 +87,10 @@ class Estimator(Assignments):
         self.model, self.loss, self.window = model, check_loss(loss), window
         if extend is not None and not callable(extend):
             raise InputError("extend must be a function of one argument, the Statement.")
-        plain = model.linear and self._linear_dynamics and extend is None
-        default = default_solver(loss, plain, moving=self.arrival is not None)
+        default = self._plain_default(loss) if extend is None else "cvxpy"
         self.solver = make_solver(default if solver is None else solver, solver_options)
         self._default_solver = self.solver if solver is None else None
+        self._solver_options = solver_options
         self._limits, self._extend = state_limits(model, bounds, constraints), extend
         self._named_start, self._start = isinstance(start, str), None
         if not isinstance(start, str):
@@ -327,11 +330,20 @@ class Estimator(Assignments):
         self._assembler = Assembler(model, self._limits, self._extend)
         self._assembler.tiled(self.loss, 1)
         backed = self.solver is self._default_solver
-        self._relay = Relay(self.solver, self._unobservable != "allow", backed)
+        choose = None
+        if backed and self._extend is not None:
+            plain = self._plain_default if isinstance(self._extend, Compiled) else None
+            choose = ByProgram(self.solver, self._solver_options, plain)
+        self._relay = Relay(self.solver, self._unobservable != "allow", backed, choose)
         self._minimiser = Minimiser(self._relay, self.loss, model.per_unit, *self._stop)
         self._search = Search(self._assembler, self._minimiser, retry=self._named_start)
         self._version = version
         self._loss_seen = {name: snapshot(value) for name, value in vars(self.loss).items()}
+
+    def _plain_default(self, loss: Loss) -> str:
+        """The default solver of a program with this loss and no extension."""
+        linear, moving = self.model.linear and self._linear_dynamics, self.arrival is not None
+        return default_solver(loss if self.loss.convex else self.loss, linear, moving)
 
     def _take_in_model(self) -> None:
         """Forget what was known of the model's meters."""

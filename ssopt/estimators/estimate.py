@@ -13,6 +13,7 @@ from ssopt.arrays import Floats, Mask, as_sparse
 from ssopt.diagnostics.bad_data import Action
 from ssopt.diagnostics.residuals import ChiSquare, ResidualCovariance, chi_square
 from ssopt.errors import InputError
+from ssopt.estimators.duals import named_duals
 from ssopt.fitting import uncertainty
 from ssopt.fitting.fit import Fit
 from ssopt.linalg.patterns import unit_rows
@@ -39,9 +40,10 @@ class Estimate:
     objective    the program's cost; for WLS, half the sum of squared residuals in sigmas
     violation    how far any constraint is broken
     optimality   the optimality residual in sigmas, computed by ssopt and not by the solver
-    status       "optimal", "iteration limit"; "implausible" for a voltage far from 1 p.u.;
-                 "ambiguous" if another state fits as well; in a moving horizon also "lagging",
-                 "restarted" or "predicted"
+    gap          with an extension, how far the objective may be above the optimum, as a share of it
+    status       "optimal", "iteration limit", "time limit"; "implausible" for a voltage far from
+                 1 p.u.; "ambiguous" if another state fits as well; in a moving horizon also
+                 "lagging", "restarted" or "predicted"
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name
@@ -67,7 +69,8 @@ class Estimate:
         self.x = self._x.copy()
         self.objective, self.status = fit.objective, fit.status
         self.violation, self.optimality = fit.check.violation, fit.check.optimality
-        self.variables = fit.solution.variables
+        self.variables, extended = fit.solution.variables, fit.solution.extended
+        self.gap = 0.0 if extended is None else extended.gap / max(abs(extended.objective), 1)
         self.learnt: dict[str, float] = {}
         if self.model.may_change:  # later, h may be another
             _ = self.residual
@@ -103,6 +106,14 @@ class Estimate:
         weights = self._fit.weights.copy()
         weights[[action.row for action in self._actions]] = 0
         return weights[-self.model.n_meters :]
+
+    @cached_property
+    def duals(self) -> dict[str, Any]:
+        """By how much the objective would fall, for each unit by which a limit were raised.
+
+        The names are "bounds", "constraints", "zero_injection", and an extension's own.
+        """
+        return named_duals(self._fit)
 
     @property
     def history(self) -> pd.DataFrame:

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, as_count, as_floats, as_sparse, compact, limits
+from ssopt.arrays import as_count, as_floats
 from ssopt.dynamics.noise import Precision
 from ssopt.errors import InputError, option, unknown
 from ssopt.formulation.losses import Loss
-from ssopt.formulation.terms import Constraints
-from ssopt.linalg.patterns import shifted
+from ssopt.formulation.program import Program
 from ssopt.models.base import Model
-from ssopt.models.bounds import state_bounds
 from ssopt.solvers.base import Solver
 from ssopt.solvers.registry import make_solver
 
@@ -80,54 +78,42 @@ def choice(name: str, value: Any, *known: str) -> Any:
     return value
 
 
-def default_solver(loss: Loss, plain: bool, moving: bool) -> str:
-    """A `plain` program is linear in the state, and has no extension."""
-    if not plain:
+def default_solver(loss: Loss, linear: bool, moving: bool) -> str:
+    if not linear:
         return "cvxpy"
     if loss.form == "quadratic" or not loss.convex:
         return "osqp"
     return "highs" if loss.form in ("absolute", "chebyshev") and not moving else "cvxpy"
 
 
-def state_limits(model: Model, bounds: Any, constraints: Any) -> Constraints | None:
-    """Bounds and general inequalities on one state, as one set of rows that some state meets."""
-    if bounds is None and constraints is None:
-        return None
-    n = model.n_states
-    lower, upper = state_bounds(model, bounds)
-    C = sp.eye_array(n, format="csr")
-    if constraints is not None:
-        if not isinstance(constraints, tuple | list) or len(constraints) != 3:
-            raise InputError("constraints must be (C, lower, upper), for lower <= C x <= upper.")
-        given = as_sparse(constraints[0], "constraints: C")
-        if given.shape[1] not in (n, n - len(model.extra_unknowns)):
-            raise InputError(f"constraints: C must have {n} columns, not {given.shape[1]}.")
-        low, high = limits(constraints[1:], given.shape[0], "constraints")
-        C, lower, upper = (
-            sp.vstack([C, shifted(given, 0, n)]).tocsr(),
-            np.r_[lower, low],
-            np.r_[upper, high],
-        )
-    rows = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    if not len(rows):
-        return None
-    result = Constraints(compact(C[rows]), lower[rows], upper[rows])
-    exact = model.equalities(model.flat_state()) if model.linear else None
-    if constraints is not None or exact is not None:
-        _require_feasible([(result.C, result.lower, result.upper)], exact)
-    return result
+class ByProgram:
+    """The default solver of an extended estimator, which depends on what the extension adds.
 
+    Integers go to HiGHS. Given the default of a `plain` program, so do programs that stay plain,
+    and those with only equalities and squares go to `direct`.
+    """
 
-def _require_feasible(parts: list[Any], exact: tuple[Any, Floats] | None) -> None:
-    from scipy.optimize import Bounds, LinearConstraint, milp
+    def __init__(
+        self,
+        default: Solver,
+        options: Mapping[str, Any] | None,
+        plain: Callable[[Loss], str] | None,
+    ) -> None:
+        self._default, self._options, self._plain = default, options, None if options else plain
+        self._solvers = {default.name: default}
 
-    parts += [] if exact is None else [(exact[0], exact[1], exact[1])]
-    rows = [LinearConstraint(*part) for part in parts]
-    # Presolve would take a loose bound beside a repeated equality for a contradiction.
-    cost = np.zeros(parts[0][0].shape[1])
-    if milp(cost, constraints=rows, bounds=Bounds(), options={"presolve": False}).status == 2:
-        also = "" if exact is None else " and the zero injections"
-        raise InputError(f"The bounds and constraints are infeasible: no state meets them{also}.")
+    def __call__(self, program: Program) -> Solver:
+        if "integers" in program.needs:
+            return self._solver("highs")
+        if self._plain is None:
+            return self._default
+        solver = self._solver("direct" if program.extension else self._plain(program.terms[0].loss))
+        return self._default if solver.refusal(program) else solver
+
+    def _solver(self, name: str) -> Solver:
+        if name not in self._solvers:
+            self._solvers[name] = make_solver(name, self._options)
+        return self._solvers[name]
 
 
 def per_frame(model: Model, value: Any, name: str, frames: int) -> Any:

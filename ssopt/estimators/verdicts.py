@@ -43,6 +43,11 @@ def doubts(
             "the dynamics mix the states. The estimate may be much worse than the Kalman filter's. "
             "Give arrival='exact' for that, or arrival='sparse' to accept this."
         )  # fmt: skip
+    if estimate.status == "time limit":
+        yield "time limit", lambda: (
+            f"The search for integers ran out of time, with a gap of {estimate.gap:.1%}. Such "
+            "frames have the best answer found, and the status 'time limit'."
+        )  # fmt: skip
     if relay.failure is not None:
         yield "solver", lambda: (
             f"The default solver handed a frame over to {relay.session.solver.name}, and will "

@@ -12,10 +12,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ssopt.atomic import atomic
 from ssopt.errors import InputError, listing
 from ssopt.experiments.provenance import changes, versions
 from ssopt.experiments.running.plan import Key, Plan
-from ssopt.io.files import BUNDLED, atomic
+from ssopt.io.files import BUNDLED
 
 FORMAT_VERSION = 1
 MANIFEST, SPEC, RUNS, JOURNAL = "manifest.json", "spec.toml", "runs.parquet", "journal.jsonl"

@@ -53,6 +53,8 @@ class Fit:
 
     def __post_init__(self) -> None:
         self.x: Floats = self.window.state(self.solution.x)  # the newest frame's
+        if self.solution.extended is not None and self.status == "optimal":
+            self.status = self.solution.extended.status
 
     @cached_property
     def residual(self) -> Floats:
@@ -98,9 +100,12 @@ class Fit:
         own = slice(first := k % len(window.frames) * m, first + m)
         residual = None if self.program.terms[0].loss.form == "quadratic" else self.residual[own]
         doubted = None if frame.doubted is None else frame.doubted & (self.weights[own] == 0)
+        extended = self.solution.extended
+        correction = None if extended is None else extended.shift[own] * window.rows[k].present
         return Frame(frame.model, frame.z, frame.time, window.state(self.solution.x, k),
                      window.rows[k], frame.transition, self.weights[own], residual,
-                     probe=frame.probe, frozen=frame.frozen, doubted=doubted)  # fmt: skip
+                     probe=frame.probe, frozen=frame.frozen, doubted=doubted,
+                     correction=correction)  # fmt: skip
 
     @property
     def loss(self) -> Loss:

@@ -8,15 +8,14 @@ import numpy as np
 from ssopt.arrays import Floats, largest
 from ssopt.errors import SolverError
 from ssopt.fitting.fit import Fit
+from ssopt.fitting.point import Point, Prices
 from ssopt.fitting.reweighting import Lookahead, reweighted
 from ssopt.fitting.steps import (
     FAST,
     SHORT,
     Damping,
     MoveLimits,
-    Point,
     backtrack,
-    constraint_prices,
     correction,
     extrapolation,
 )
@@ -85,9 +84,9 @@ def gauss_newton(
                 solution, failure = relay.certify(solved, solution)[0], None
             except SolverError as error:  # which matters only if the iteration fails for it
                 failure = error
-        step, session = solution.x - x, relay.session
+        step, session, point = solution.x - x, relay.session, point.comparable_with(solution)
         if stop.per_unit is not True:
-            noise = (2 * point.cost / len(point.residual)) ** 0.5
+            noise = (2 * abs(point.cost) / len(point.residual)) ** 0.5
             stop = replace(stop, noise=min(max(noise, _LEAST_NOISE), 1.0))
         units = stop.units(session, solved, x)
         size, longest = largest(np.abs(step / units)), largest(np.abs(step))
@@ -96,13 +95,13 @@ def gauss_newton(
         if stop.per_unit is not True and (iteration % _USUAL == 0 or (done and not warm)):
             session.forget_spread(solved)
             done = stop.reached(session, solved, x, step, previous)
-        gain = np.inf if done else _gain(solved, point, solution)
+        gain = np.inf if done or reweighting else _gain(solved, point, solution)
         # Straight pieces let x be as good as the answer, however far off that is.
-        if gain <= point.indifference / 100 and point.breach(1.0) <= 1e-9:
-            solution, size, longest, done = replace(solution, x=x), 0.0, 0.0, True
+        if gain <= point.indifference / 100 and point.breach(Prices()) <= 1e-9:
+            solution, size, longest, done = point.in_place_of(solution), 0.0, 0.0, True
         elif not done and size > _STUCK * last:
             # The steps are noise, or go to and fro between two corners of an all but flat optimum.
-            lost = point.rounding(constraint_prices(point.program, solution))
+            lost = point.rounding(Prices.of(point.program, solution))
             between = gain <= point.indifference + lost and size < _NEAR
             done = between or stop.negligible(session, solved, x, step)
         # Re-weighting, move limits and folds converge only linearly, and may end still creeping.
@@ -122,7 +121,8 @@ def gauss_newton(
             size, longest = largest(np.abs(step / units)), largest(np.abs(step))
 
         length = np.pi / max(stride := stop.stride(step), np.pi)
-        if iteration > 3 and loss.form == "quadratic" and point.program.constraints is None:
+        plain = point.program.constraints is None and point.program.extension is None
+        if iteration > 3 and plain and point.program.terms[0].loss.form == "quadratic":
             length *= extrapolation(step / units, previous / units)
         fast = size <= FAST * last and not careful
         latest: Floats = step
@@ -146,7 +146,7 @@ def gauss_newton(
         history.append({"step": longest, "length": length, "objective": point.cost})
         if not np.isfinite(point.cost):
             raise Stalled("The cost is not finite.", x, history)
-        if solved.terms[0].loss.form != "quadratic":
+        if _has_straight_pieces(solved):
             region.update(step, length, units)
         elif iteration > 2:
             damping.update(solved, step, length, units)
@@ -171,7 +171,7 @@ def _boldly(
     Along a stiff branch, a good step raises the cost by its second-order error, which the next
     step takes away. Halving would creep instead.
     """
-    prices = constraint_prices(cautious.program, target)
+    prices = Prices.of(cautious.program, target)
     with suppress(SolverError, RankError):
         for _ in range(_BOLD_STEPS):
             point = Point.at(window, loss, target)
@@ -213,8 +213,19 @@ def _attempt(
     return program, relay.attempt(program, x, rough)
 
 
+def _has_straight_pieces(program: Program) -> bool:
+    if program.terms[0].loss.form != "quadratic":
+        return True
+    if (extension := program.extension) is None:
+        return False
+    replaced = extension.loss(program.terms[0]).form != "quadratic"
+    return replaced or "inequalities" in extension.piece.conic.needs
+
+
 def _gain(solved: Program, point: Point, solution: Solution) -> float:
     """What the step saves, for a loss with straight pieces."""
-    if solved.terms[0].loss.form == "quadratic" or solved.extension is not None:
+    if not _has_straight_pieces(solved):
         return np.inf
-    return abs(point.cost - solved.objective(solution.x))
+    if (extended := solution.extended) is None:
+        return abs(point.cost - solved.objective(solution.x))
+    return max(abs(point.cost - extended.objective) - extended.gap, 0.0)

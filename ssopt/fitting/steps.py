@@ -1,13 +1,13 @@
-"""How far a Gauss-Newton step goes: the merit that it must lower, damping and move limits."""
+"""How far a Gauss-Newton step goes: halving, damping and move limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, compact, with_values
+from ssopt.arrays import Floats, compact
 from ssopt.errors import UndefinedError
-from ssopt.fitting.fit import residual
+from ssopt.fitting.point import TINY, Point, Prices
 from ssopt.fitting.window import Window
 from ssopt.formulation.losses import QUADRATIC, Loss
 from ssopt.formulation.program import Program
@@ -17,68 +17,10 @@ from ssopt.solvers.direct import Direct
 from ssopt.solvers.session import Session
 
 _HALVINGS = 30
-# A step or a rise in the cost below this is of no account.
-_TINY = 1e-9
 # An old factor is kept, and no series summed, while each step is at most this share of the last.
 FAST = 0.25
 # A step that had to be cut to this share points to a curved valley, or to a solver's error.
 SHORT = 1 / 8
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """An iterate, the program linearised there, the readings' residuals and the cost."""
-
-    solution: Solution
-    program: Program
-    residual: Floats
-    cost: float
-
-    @classmethod
-    def at(cls, window: Window, loss: Loss, solution: Solution) -> "Point":
-        program = window.program(solution.x, loss)
-        first, rest = program.terms[0], sum(t.cost(solution.x) for t in program.terms[1:])
-        r = residual(first, solution)
-        return cls(solution, program, r, first.loss.weighted_cost(r, first.weights) + rest)
-
-    @property
-    def x(self) -> Floats:
-        return self.solution.x
-
-    @property
-    def indifference(self) -> float:
-        """A change in cost too small to matter. One wild reading's cost must not widen it."""
-        return _TINY * min(self.cost, len(self.residual)) + 1e-13 * self.cost
-
-    def breach(self, prices: Floats | float) -> float:
-        """What the broken constraints cost at these prices."""
-        if (given := self.program.constraints) is None:
-            return 0.0
-        c = given.C @ self.x
-        return float(np.sum(prices * np.maximum(0, np.maximum(given.lower - c, c - given.upper))))
-
-    def merit(self, prices: Floats | float) -> float:
-        return self.cost + self.breach(prices)
-
-    def rounding(self, prices: Floats | float) -> float:
-        """How much of the merit is rounding error. On a stiff branch, that is much."""
-        first, given = self.program.terms[0], self.program.constraints
-
-        def lost(A: Sparse) -> Floats:
-            return 1e-15 * (with_values(A, np.abs(A.data)) @ np.abs(self.x))
-
-        slopes = first.weights * np.abs(first.loss.slope(self.residual))
-        breach = 0.0 if given is None else np.sum(prices * lost(given.C))
-        return float(slopes @ lost(first.A) + breach)
-
-
-def constraint_prices(program: Program, solution: Solution) -> Floats | float:
-    """Prices above the multipliers make a step toward feasibility count as progress."""
-    if program.constraints is None:
-        return 0.0
-    if solution.multipliers is None:
-        return 1e6
-    return 2 * np.abs(solution.multipliers[: len(program.constraints.lower)])
 
 
 def backtrack(
@@ -88,20 +30,20 @@ def backtrack(
 
     `size` is that of the whole step, in the states' units.
     """
-    prices, step = constraint_prices(point.program, target), target.x - point.x
-    allowed = point.merit(prices) + point.indifference + _TINY
+    prices = Prices.of(point.program, target)
+    allowed = point.merit(prices) + point.indifference + TINY
     trial = point
     for count in range(_HALVINGS):
         try:
-            trial = Point.at(window, loss, replace(target, x=point.x + length * step))
+            trial = Point.at(window, loss, point.toward(target, length))
         except UndefinedError:
             length /= 4
             continue
         merit = trial.merit(prices)
         if count == 0 and not merit <= allowed:
             allowed += point.rounding(prices)
-        # An extension's own variables are not followed, so its cost cannot be compared.
-        if merit <= allowed or point.program.extension or length * size < _TINY:
+        unknown = trial.program.extension is not None and np.isnan(merit + allowed)
+        if merit <= allowed or unknown or length * size < TINY:
             break
         length /= 2
     return trial, length
@@ -115,7 +57,7 @@ def correction(session: Session, window: Window, solved: Program, x: Floats) -> 
     factor, plain = session.system.factor, len(solved.terms) == 1 and session.system.quadratic
     if not (plain and type(session.solver) is Direct and solved.constraints is None):
         return None
-    if factor.ill_conditioned or window.model.error_correlation is not None:
+    if solved.extension or factor.ill_conditioned or window.model.error_correlation is not None:
         return None
     descent = np.zeros(len(x))
     for frame in window.frames:

@@ -1,8 +1,7 @@
 """From a window of frames to its program."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,16 +12,15 @@ from ssopt.dynamics.arrival import Arrival
 from ssopt.dynamics.transition import Transition
 from ssopt.errors import InputError
 from ssopt.fitting.layout import Layout
+from ssopt.formulation.extension import Extender
 from ssopt.formulation.losses import ABSOLUTE, QUADRATIC, Loss
 from ssopt.formulation.program import Program
+from ssopt.formulation.setting import Setting
 from ssopt.formulation.terms import Constraints, Term
 from ssopt.linalg.patterns import Stacker
 from ssopt.models.base import Model
 from ssopt.models.observing import prior_rows
 from ssopt.models.rows import Rows
-
-if TYPE_CHECKING:
-    from ssopt.formulation.statement import Statement
 
 _DOUBTED = 1e-4  # not zero, which would call for a test of the rank
 
@@ -40,6 +38,7 @@ class Frame(NamedTuple):
     probe       of a user's h, which may change
     frozen      whether it has changed, so that only `rows` still tell of this frame
     doubted     the readings to leave out of a rejecting loss's start
+    correction  what an extension added to the residuals
     """
 
     model: Model
@@ -55,6 +54,7 @@ class Frame(NamedTuple):
     probe: Probe | None = None
     frozen: bool = False
     doubted: Mask | None = None
+    correction: Floats | None = None
 
     def kept(self) -> "Frame":
         """This past frame, with its linearisations for any user's function that has changed."""
@@ -95,9 +95,10 @@ class Assembler:
         self,
         model: Model,
         limits: Constraints | None = None,
-        extend: "Callable[[Statement], None] | None" = None,
+        extend: Callable[[Any], None] | None = None,
     ) -> None:
-        self.model, self.limits, self.extend = model, limits, extend
+        self.model, self.limits = model, limits
+        self.extend = None if extend is None else Extender(extend)
         self.stack, self.prior, self.single = Stacker(), prior_rows(model), Layout(model.n_states)
         self.constraints: dict[tuple[int, Layout], Constraints | None] = {}  # of the last window
         self._linear: dict[bool, Constraints | None] = {}
@@ -243,8 +244,12 @@ class Window:
             # A linear program stays one: its prior is Laplace's, and not Gauss's.
             cost = ABSOLUTE if loss.form in ("absolute", "chebyshev") else QUADRATIC
             terms.append(Term("prior", cost, *assembler.prior, np.ones(len(assembler.prior[1]))))
-        extension = None if assembler.extend is None else partial(self._extend, assembler.extend)
-        return Program(tuple(terms), self._constraints(x, exact), extension)
+        if assembler.extend is None:
+            return Program(tuple(terms), self._constraints(x, exact))
+        z, columns = [frame.z for frame in self.frames], [*map(self.layout.columns, self.slots)]
+        setting = Setting(x, z, columns, self.arrival is not None, self.layout)
+        chosen, extension = assembler.extend(terms, setting)
+        return Program(chosen, self._constraints(x, exact), extension)
 
     def _add_dynamics(
         self, terms: list[Term], arrival: Arrival, x: Floats
@@ -287,6 +292,15 @@ class Window:
             assembler.constraints = {shape: found}
         return found
 
+    @property
+    def newest_constraints(self) -> int:
+        """The row at which the newest state's limits start. The model's equalities follow them."""
+        assembler, x = self.assembler, self.frames[-1].x
+        own = assembler.limits, assembler.equalities(x, users_too=False), self.pins
+        past = assembler.equalities(x) if self.lead else None
+        parts = [past, *own * (self.layout.states - self.lead - 1)]
+        return sum(len(part.lower) for part in parts if part is not None)
+
     def curvature(self, x: Floats, weights: Floats) -> Term | None:
         """A term that is zero and flat at x, and adds the model's second derivatives."""
         blocks, strengths = [], []
@@ -297,8 +311,3 @@ class Window:
             strengths.append(found[1] * weights[k * len(frame.z) + found[2]])
         A = self.placed("curvature", blocks, self.slots)
         return Term("curvature", QUADRATIC, A, A @ x, _joined(strengths))
-
-    def _extend(self, extend: "Callable[[Statement], None]", statement: "Statement") -> None:
-        statement.states = [statement.x[self.layout.columns(k)] for k in dict.fromkeys(self.slots)]
-        statement.readings = np.nan_to_num([frame.z for frame in self.frames])
-        extend(statement)

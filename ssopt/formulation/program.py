@@ -4,28 +4,33 @@ minimise    the sum over terms of  weights . loss(b - A x)
 subject to  lower <= C x <= upper
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ssopt.arrays import Floats, as_vector, kept_sparse, limits, require
 from ssopt.errors import InputError
+from ssopt.formulation.conic import Need
+from ssopt.formulation.extension import Extender, Extension
 from ssopt.formulation.losses import check_loss
+from ssopt.formulation.setting import Setting
+from ssopt.formulation.splice import Parts, Splice, needs
 from ssopt.formulation.terms import Constraints, Term
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
-    from ssopt.formulation.statement import Statement
-
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Terms and constraints, as plain data. `extension` adds cvxpy parts to the statement."""
+    """Terms and constraints, as plain data. `extension` holds a user's cvxpy parts."""
 
     terms: tuple[Term, ...]
     constraints: Constraints | None = None
-    extension: "Callable[[Statement], None] | None" = None
+    extension: Extension | None = None
 
     @property
     def size(self) -> int:
@@ -38,10 +43,25 @@ class Program:
 
     def to_cvxpy(self) -> "cp.Problem":
         """The program in cvxpy atoms. Its unknowns are `problem.var_dict["x"]`."""
-        from ssopt.formulation.statement import state_plainly
+        from ssopt.formulation.definition import define
 
         checked = check_program(self)
-        return state_plainly(checked.terms, checked.constraints, checked.extension)
+        return define(checked.terms, checked.constraints, checked.extension)
+
+    def write(self, path: str | Path) -> None:
+        """Write it as an MPS file, in which its unknowns are the columns x0, x1 and so on."""
+        from ssopt.formulation.mps import write_mps
+
+        checked = check_program(self)
+        parts = Parts.of(checked.terms, checked.constraints, checked.extension)
+        write_mps(Splice(parts, lifted=True).conic(parts, np.zeros(self.size)), self.size, path)
+
+    @cached_property
+    def needs(self) -> set[Need]:
+        """What its extension makes it ask of a solver; nothing, if it has none."""
+        if self.extension is None:
+            return set()
+        return needs(self.terms, self.constraints, self.extension)
 
 
 def check_program(program: Any) -> Program:
@@ -64,4 +84,8 @@ def check_program(program: Any) -> Program:
         raise InputError(f"The program's matrices differ in their columns: {sorted(widths)}.")
     if len({term.name for term in terms}) < len(terms):
         raise InputError("Each of the program's terms needs a name of its own.")
-    return Program(tuple(terms), given, program.extension)
+    if not callable(program.extension):
+        return Program(tuple(terms), given, program.extension)
+    setting = Setting(np.zeros(widths.pop()), [terms[0].b])
+    chosen, extension = Extender(program.extension)(terms, setting)
+    return Program(chosen, given, extension)

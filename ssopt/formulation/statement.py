@@ -1,49 +1,113 @@
-"""A program in cvxpy atoms: its definition, and the place where a researcher extends it."""
+"""The place where a researcher extends a program, in cvxpy atoms."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import UserDict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
-from ssopt.arrays import Floats
-from ssopt.errors import InputError, unknown
-from ssopt.formulation.losses import check_loss
-from ssopt.formulation.terms import Constraints, Term
+from ssopt.errors import InputError, SsoptError, unknown
+from ssopt.formulation.atoms import not_convex
+from ssopt.formulation.losses import Loss, check_loss
+from ssopt.formulation.setting import Setting
+
+
+class _Losses(UserDict[str, Loss]):
+    """It notes a reading, since only then does a statement depend on the estimator's loss."""
+
+    read = False
+
+    def __getitem__(self, name: str) -> Loss:
+        self.read = True
+        return super().__getitem__(name)
+
+
+class _States(list[cp.Expression]):
+    """It notes a look at more than an end, by which a function shows that it knows of windows."""
+
+    surveyed = False
+
+    def __len__(self) -> int:
+        self.surveyed = True
+        return super().__len__()
+
+    def __iter__(self) -> Iterator[cp.Expression]:
+        self.surveyed = True
+        return super().__iter__()
+
+    def __getitem__(self, k: Any) -> Any:
+        self.surveyed |= k not in (0, -1)
+        return super().__getitem__(k)
+
+
+@dataclass(eq=False)
+class Additions:
+    """What an extension has made of a program. `variables` and `named` are those to report."""
+
+    residuals: dict[str, Any] = field(default_factory=dict)
+    losses: dict[str, Loss] = field(default_factory=dict)
+    penalties: list[tuple[str, cp.Expression]] = field(default_factory=list)
+    constraints: list[tuple[str, cp.Constraint]] = field(default_factory=list)
+    variables: dict[str, cp.Variable] = field(default_factory=dict)
+    named: dict[str, list[cp.Constraint]] = field(default_factory=dict)
+    shared: dict[str, cp.Variable] = field(default_factory=dict)
+    reads_losses: bool = False
+    corrects_arrival: bool = False
 
 
 class Statement:
     """What an estimator's `extend` function is given, and changes in place.
 
     x          all the unknowns: one state after another
+    point      the values of x at which the model is linearised
     states     the state at each frame of the window, oldest first; the last is the estimate
     readings   the window's readings, frames by meters, with 0 for a missing one
+    present    which of those there are
     residuals  by term, its residuals in sigmas as one flat vector; replace one to change it
     losses     by term, its loss; replace one with any convex loss
+    corrects_arrival   set it to have the arrival cost take in the readings as corrected
 
-    The terms are "measurement" and, in a moving horizon, "process" and "arrival".
+    The terms are "measurement" and, in a moving horizon, "process" and "arrival". `point`,
+    `readings` and `present` are arrays or, under `compiled`, cvxpy Parameters.
     """
 
-    states: list[cp.Expression]
-    readings: Floats
+    point: Any
+    readings: Any
+    present: Any
 
     def __init__(
-        self, terms: Sequence[Term], x: cp.Expression, residuals: list[cp.Expression]
+        self,
+        additions: Additions,
+        x: cp.Expression,
+        states: list[cp.Expression],
+        numbers: Mapping[str, Any],
+        residuals: Mapping[str, cp.Expression],
+        losses: _Losses,
     ) -> None:
-        self.x, self.states = x, [x]
-        self.residuals = {t.name: r for t, r in zip(terms, residuals, strict=True)}
-        self.losses = {term.name: term.loss for term in terms}
-        self._terms = terms
+        self.x, self.states, self.residuals, self.losses = x, states, dict(residuals), losses
+        vars(self).update(numbers)
         self.variables: dict[str, cp.Variable] = {}
-        self._penalties: list[cp.Expression] = []
-        self._constraints: list[cp.Constraint] = []
+        self.corrects_arrival, self._additions, self._suffix = False, additions, ""
+        self._named: dict[str, list[cp.Constraint]] = {}
 
-    def variable(self, name: str, shape: int | tuple[int, ...] = (), **signs: bool) -> cp.Variable:
-        """A new unknown, whose value comes back as `estimate.variables[name]`."""
+    def variable(
+        self, name: str, shape: int | tuple[int, ...] = (), *, shared: bool = False, **kind: Any
+    ) -> cp.Variable:
+        """A new unknown, whose value comes back as `estimate.variables[name]`.
+
+        `kind` is cvxpy's, such as `nonneg` or `boolean`. Where an extension is applied to each
+        frame of a window in turn, each gets its own variable, unless that is `shared`.
+        """
         if name in self.variables or name == "x":
             raise InputError(f"The variable name {name!r} is taken.")
-        self.variables[name] = cp.Variable(shape, name=name, **signs)
-        return self.variables[name]
+        label = name if shared else f"{name}{self._suffix}"
+        variable = cp.Variable(shape, name=label, **kind)
+        if shared:
+            variable = self._additions.shared.setdefault(name, variable)
+        self.variables[name] = variable
+        return variable
 
     def penalise(self, name: str, cost: cp.Expression) -> None:
         """Add a convex scalar to the objective."""
@@ -53,74 +117,102 @@ class Statement:
             raise InputError(f"Penalty {name!r} has shape {cost.shape}. Sum it to a scalar.")
         if not cost.is_convex():
             raise InputError(f"Penalty {name!r} is not convex by cvxpy's rules (DCP).")
-        self._penalties.append(cp.sum(cost))
+        self._additions.penalties.append((name, cp.sum(cost)))
 
     def constrain(self, name: str, *constraints: cp.Constraint) -> None:
-        """Add convex constraints."""
+        """Add convex constraints, whose duals come back as `estimate.duals[name]`."""
         for constraint in constraints:
             if not isinstance(constraint, cp.Constraint):
                 raise InputError(f"Constraint {name!r} is not a cvxpy constraint: {constraint!r}.")
             if not constraint.is_dcp():
                 raise InputError(f"Constraint {name!r} is not convex by cvxpy's rules (DCP).")
-        self._constraints += constraints
-
-    def problem(self, constraints: Iterable[cp.Constraint], extension: "Extension") -> cp.Problem:
-        if extension is not None:
-            try:
-                extension(self)
-            except InputError:
-                raise
-            except (ValueError, KeyError) as error:  # mostly cvxpy's, on shapes that do not match
-                terms = ", ".join(f"{t.name!r} {t.weights.shape}" for t in self._terms)
-                raise InputError(
-                    f"The extend function raised {type(error).__name__}: {error}. "
-                    f"The terms are {terms}, and x has shape {self.x.shape}."
-                ) from error
-        names = [term.name for term in self._terms]
-        for name in (self.residuals.keys() | self.losses.keys()).difference(names):
-            # A window of one frame has no process term, and an extension need not know that.
-            if name in self.residuals or name not in ("process", "arrival"):
-                raise unknown("term", name, names)
-        costs = [self._cost(term.name, term.weights) for term in self._terms]
-        objective = sum(costs[1:] + self._penalties, start=costs[0])
-        return cp.Problem(cp.Minimize(objective), [*constraints, *self._constraints])
-
-    def _cost(self, name: str, weights: Floats) -> cp.Expression:
-        residual, loss = self.residuals[name], check_loss(self.losses[name])
-        if not isinstance(residual, cp.Expression) or residual.shape != weights.shape:
-            raise InputError(
-                f"The residual of term {name!r} must be a cvxpy expression of shape "
-                f"{weights.shape}, not {getattr(residual, 'shape', residual)}."
-            )
-        cost = loss._total(residual, weights) if loss.convex else None
-        if cost is None or not cost.is_convex():
-            raise InputError(f"Term {name!r}, with loss {loss!r}, is not convex by cvxpy's rules.")
-        return cost
+        self._additions.constraints += [(name, constraint) for constraint in constraints]
+        self._named.setdefault(name, []).extend(constraints)
 
 
-Extension = Callable[[Statement], None] | None
+@dataclass(frozen=True, eq=False)
+class Call:
+    """An extension's function, with all that it is to be told. `advice` goes with its errors."""
+
+    function: Callable[[Statement], None]
+    x: cp.Expression
+    residuals: dict[str, cp.Expression]
+    losses: dict[str, Loss]
+    setting: Setting
+    numbers: dict[str, Any]
+    advice: str = ""
+
+    def additions(self) -> Additions:
+        """On the whole window or, if only one frame's shapes suit it, on each frame in turn."""
+        x, setting, additions, frames = self.x, self.setting, Additions(), len(self.setting.z)
+        states = _States(x[at] for at in setting.columns[: frames if setting.moving else 1])
+        try:
+            losses = _Losses(self.losses)
+            self._run(Statement(additions, x, states, self.numbers, self.residuals, losses))
+        except _ShapeError as error:
+            if frames > 1 and not states.surveyed:
+                with suppress(InputError):
+                    return self._on_each_frame()
+            window = f" The window has {frames} frames, one after another in each term."
+            raise InputError(f"{error}{window * (frames > 1)}") from error.__cause__
+        return additions
+
+    def _on_each_frame(self) -> Additions:
+        """The newest frame's statement also has the other terms, and gives what is reported."""
+        (first, whole), *others = self.residuals.items()
+        frames, additions, losses = len(self.setting.z), Additions(), _Losses(self.losses)
+        m, changed = whole.size // frames, []
+        for k, at in enumerate(self.setting.columns):
+            numbers = {name: self.numbers[name][k : k + 1] for name in ("readings", "present")}
+            numbers["point"] = self.numbers["point"][at]
+            residuals = {first: whole[k * m : (k + 1) * m]} | dict(others * (k == frames - 1))
+            state = self.x[at]
+            statement = Statement(additions, state, [state], numbers, residuals, losses)
+            statement.corrects_arrival = True
+            statement._suffix = f"[{k}]" * (k < frames - 1)
+            self._run(statement)
+            changed.append(statement.residuals[first])
+        additions.residuals[first] = cp.hstack(changed)
+        return additions
+
+    def _run(self, statement: Statement) -> None:
+        shapes = {name: residual.shape for name, residual in statement.residuals.items()}
+        # With Parameters in place of arrays, numpy's ways fail in all these manners.
+        caught = (TypeError, AttributeError, RuntimeError, IndexError) if self.advice else ()
+        try:
+            self.function(statement)
+        except SsoptError:
+            raise
+        except (ValueError, KeyError, *caught) as error:  # mostly cvxpy's, on unequal shapes
+            terms = ", ".join(f"{name!r} {shape}" for name, shape in shapes.items())
+            words = " ".join(str(error).split()).rstrip(".")
+            raise _ShapeError(
+                f"The extend function raised {type(error).__name__}: {words}. The terms are "
+                f"{terms}, and x has shape {statement.x.shape}.{self.advice}"
+            ) from error
+        additions, losses = (
+            statement._additions,
+            getattr(statement.losses, "data", statement.losses),
+        )
+        # A window of one frame has no process term, and an extension need not know that.
+        strangers = losses.keys() - self.losses.keys() - {"process", "arrival"}
+        for name in sorted(strangers | (statement.residuals.keys() - shapes.keys())):
+            raise unknown("term", name, shapes)
+        for name, shape in shapes.items():
+            residual = additions.residuals[name] = statement.residuals.get(name)
+            if not isinstance(residual, cp.Expression) or residual.shape != shape:
+                raise _ShapeError(
+                    f"The residual of term {name!r} must be a cvxpy expression of shape {shape}, "
+                    f"not {getattr(residual, 'shape', residual)}."
+                )
+            if (loss := losses.get(name, self.losses[name])) is not self.losses[name]:
+                if not check_loss(loss).convex:
+                    raise not_convex(name, loss)
+                additions.losses[name] = loss
+        additions.variables, additions.named = statement.variables, statement._named
+        additions.reads_losses = getattr(statement.losses, "read", True)
+        additions.corrects_arrival = bool(statement.corrects_arrival)
 
 
-def sides(lower: Floats, upper: Floats) -> list[np.ndarray]:
-    """The rows that are equalities, that have an upper limit, and that have a lower one."""
-    equal = lower == upper
-    masks = equal, np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    return [np.flatnonzero(mask) for mask in masks]
-
-
-def relation(side: int, value: cp.Expression, limit: Any) -> cp.Constraint:
-    """The constraint for one of `sides`."""
-    return value == limit if side == 0 else value <= limit if side == 1 else value >= limit
-
-
-def state_plainly(
-    terms: Sequence[Term], given: Constraints | None, extension: Extension
-) -> cp.Problem:
-    x = cp.Variable(terms[0].A.shape[1], name="x")
-    constraints = []
-    if given is not None:
-        for side, rows in enumerate(sides(given.lower, given.upper)):
-            if len(rows):
-                limit = given.upper if side == 1 else given.lower
-                constraints.append(relation(side, given.C[rows] @ x, limit[rows]))
-    return Statement(terms, x, [t.b - t.A @ x for t in terms]).problem(constraints, extension)
+class _ShapeError(InputError):
+    """A fault that an extension written for one frame would have in a longer window."""

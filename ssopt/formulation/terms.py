@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from ssopt.arrays import Floats, Sparse
+import numpy as np
+
+from ssopt.arrays import Floats, Ints, Sparse
 from ssopt.formulation.losses import Loss
 
 
@@ -36,3 +38,10 @@ class Constraints:
 
     def __repr__(self) -> str:
         return f"<Constraints: {len(self.lower)} rows>"
+
+
+def sides(lower: Floats, upper: Floats) -> list[Ints]:
+    """The rows that are equalities, that have an upper limit, and that have a lower one."""
+    equal = lower == upper
+    masks = equal, np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    return [np.flatnonzero(mask) for mask in masks]

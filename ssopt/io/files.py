@@ -1,9 +1,7 @@
-"""Where bundled data lives, and writing a file whole or not at all."""
+"""Where bundled data lives, and whether an output can be written."""
 
 import os
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 from ssopt.errors import InputError
@@ -28,23 +26,3 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | 
         if path.resolve() in seen:
             raise InputError(f"{path} is named for two outputs. Give each its own name.")
         seen.add(path.resolve())
-
-
-@contextmanager
-def atomic(path: str | Path) -> Iterator[Path]:
-    """A scratch path with the same suffix, which becomes `path` if the block ends without error."""
-    target = Path(path)
-    scratch = None
-    try:
-        if target.exists() and not target.is_file():
-            yield target  # a pipe or a device, which a rename would destroy
-            return
-        target = target.resolve()
-        scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
-        yield scratch
-        os.replace(scratch, target)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        if scratch is not None and os.path.exists(scratch):
-            scratch.unlink()

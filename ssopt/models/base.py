@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -217,9 +218,15 @@ class Subset(Derived):
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if (held := self._base.equalities(self._inner(x))) is None:
             return None
-        C, d = held
-        inside = with_values(C, np.ones(C.nnz)) @ self._dropped == 0
+        (C, d), inside = held, self._inside(held[0])
         return (self._outer_columns(compact(C[inside])), d[inside]) if inside.any() else None
+
+    def equality_labels(self) -> list[str] | None:
+        labels, held = self._base.equality_labels(), self._base.equalities(self._filling)
+        return labels and held and list(compress(labels, self._inside(held[0])))
+
+    def _inside(self, C: Sparse) -> Any:
+        return with_values(C, np.ones(C.nnz)) @ self._dropped == 0
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         return Forwarding.curvature(self, z, x)

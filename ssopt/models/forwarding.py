@@ -78,6 +78,9 @@ class Forwarding(Hooks):
         held = self._base.equalities(self._inner(x))
         return held and (self._outer_columns(held[0]), held[1])
 
+    def equality_labels(self) -> list[str] | None:
+        return self._base.equality_labels()
+
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         if (found := self._base.curvature(self._inner_readings(z), self._inner(x))) is None:
             return None

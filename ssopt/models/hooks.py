@@ -60,6 +60,15 @@ class Hooks:
         ripple = np.random.default_rng(0).uniform(1, 10, len(x))
         return x + spread * ripple * np.where(x == 0, 1, x)
 
+    def state_labels(self) -> list[str] | None:
+        """A name for each state, such as "vm 3", for its bound's dual."""
+        if self.state_types is None or self.state_positions is None or self.net is None:
+            return None
+        pairs = zip(self.state_types, self.state_positions, strict=True)
+        return [
+            f"{kind} {self.net.bus_numbers[at]}" if at >= 0 else str(kind) for kind, at in pairs
+        ]
+
     def checked_state(self, x: Any, name: str = "x") -> Floats:
         state = as_floats(x, name)
         if state.shape != (self.n_states,):
@@ -85,6 +94,10 @@ class Hooks:
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         """C and d of the exact conditions C x = d, linearised at x."""
+        return None
+
+    def equality_labels(self) -> list[str] | None:
+        """A name for each of those, for its dual."""
         return None
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:

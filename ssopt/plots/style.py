@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ssopt.atomic import atomic
 from ssopt.errors import unknown
-from ssopt.io.files import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

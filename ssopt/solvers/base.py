@@ -1,14 +1,17 @@
 """The protocol that every solver follows."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ssopt.arrays import Floats
 from ssopt.errors import either
+from ssopt.formulation.conic import Need
 from ssopt.formulation.losses import Form
 from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Term
+from ssopt.solvers.conic.engine import Engine
 from ssopt.solvers.system import System
 
 
@@ -33,12 +36,33 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Extended:
-    """What only cvxpy can evaluate. `shift` is what the extension adds to the first residual."""
+    """An extended program's answer at `x`, as its conic form was found to bear it out.
 
+    gap     how far the objective can be above the optimum
+    shift   what the extension adds to the first term's residual
+    own     the values of its unknowns, for `Extension.evaluate`
+    duals   of its named constraints; `prices` has a size for each of all its constraints' rows
+    """
+
+    x: Floats
     objective: float
     violation: float
-    feasible: bool
+    optimality: float
+    gap: float
+    fault: str | None
+    status: str
     shift: Floats
+    own: list[Any]
+    duals: dict[str, Any]
+    prices: Floats
+
+
+_NEEDS: dict[Need, str] = {
+    "integers": "integer variables",
+    "cones": "a cone, such as a 2-norm",
+    "inequalities": "inequalities, or an atom that needs them, such as abs",
+    "squares": "a quadratic cost",
+}
 
 
 def cannot_take(term: Term) -> str:
@@ -46,10 +70,6 @@ def cannot_take(term: Term) -> str:
     return "it cannot take the " + either(
         f"loss {term.loss!r} of term {term.name!r}", f"{loss} loss of this --estimator"
     )
-
-
-def options_name() -> str:
-    return either("solver_options", "--solver-option")
 
 
 class Solver:
@@ -97,8 +117,20 @@ class SystemSolver(Solver):
 
     _system: System
     _forms: tuple[Form, ...] = ()
+    # What it can give an extended program, if it has an `_engine` for those.
+    _meets: frozenset[Need] | None = None
+
+    def _engine(self, program: Program) -> Engine:
+        raise NotImplementedError
 
     def refusal(self, program: Program) -> str | None:
+        if program.extension is not None and self._meets is not None:
+            for term in (term for term in program.terms if not term.loss.convex):
+                return cannot_take(term)
+            lacking = [
+                words for need, words in _NEEDS.items() if need in program.needs - self._meets
+            ]
+            return f"it cannot take an extended program that has {lacking[0]}" if lacking else None
         for term in program.terms:
             if term.loss.form not in self._forms:
                 curable = term.loss.form == "convex" and "weighted" in self._forms

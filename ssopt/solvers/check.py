@@ -30,7 +30,7 @@ class Check:
     """What the check measured. `fault` is None if the answer passed.
 
     Among the constraints, `exact` marks independent equalities and `binding` the inequalities
-    that are at a limit.
+    that are at a limit. `duals` proved it: the rows' slopes, then minus the multipliers.
     """
 
     objective: float
@@ -39,6 +39,7 @@ class Check:
     fault: str | None = None
     exact: Mask | None = None
     binding: Mask | None = None
+    duals: Floats | None = None
 
 
 def check(
@@ -46,8 +47,7 @@ def check(
 ) -> Check:
     """Optimality is the Lagrangian's largest derivative, per sigma of residual that x moves."""
     if (extended := solution.extended) is not None:
-        fault = None if extended.feasible else "a constraint is broken"
-        return Check(extended.objective, extended.violation, np.nan, fault)
+        return Check(extended.objective, extended.violation, extended.optimality, extended.fault)
     system.load(program)
     answer = _Answer(system, program, solution, full_rank, stale)
     verdict = answer.judged(None)
@@ -119,7 +119,7 @@ class _Answer:
         for y in candidates:
             optimality, found = self._stationarity(y, rounding)
             if found is None:
-                return Check(self.objective, violation, optimality, None, system.exact, binding)
+                return Check(self.objective, violation, optimality, None, system.exact, binding, y)
             fault = found
         return Check(self.objective, violation, optimality, fault)
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.errors import InputError, SolverError, UnobservableError, listing, unknown
+from ssopt.errors import InputError, SolverError, UnobservableError, listing, options_name, unknown
 from ssopt.formulation.program import Program, check_program
 from ssopt.linalg.factor import RankError
 from ssopt.progress import tracked
-from ssopt.solvers.base import Solution, Solver, options_name
+from ssopt.solvers.base import Solution, Solver
 from ssopt.solvers.check import Check
 from ssopt.solvers.cvxpy import installed
 from ssopt.solvers.registry import SOLVERS, make_solver
@@ -37,7 +37,8 @@ class Comparison:
     """What `compare` found.
 
     table      one row a solver, with these columns:
-               status      "optimal", "failed", or "refused" if it cannot take the program
+               status      "optimal", "failed", or "refused" if it cannot take the program;
+                           with integers also "time limit"
                first_ms    the first program's time, set-up and check included
                ms          the median time of the later programs; of the first, if there is one only
                iterations  the median over the programs
@@ -141,11 +142,14 @@ def _entrants(program: Program, solvers: Any, options: dict[str, Any]) -> dict[s
 def _race(
     solver: Solver, programs: list[Program]
 ) -> tuple[dict[str, Any], list[tuple[Solution, Check]]]:
-    session, seconds, iterations, answers = Session(solver), [], [], []
+    # An extension may itself determine the unknowns.
+    session, seconds, iterations, answers = Session(solver, not programs[0].extension), [], [], []
     for program in programs:
         session.iterations, began = 0, time.perf_counter()
         answers.append(session.certify(program, session.attempt(program, None)))
         seconds.append(time.perf_counter() - began)
         iterations.append(session.iterations)
     times = {"first_ms": 1e3 * seconds[0], "ms": 1e3 * np.median(seconds[1:] or seconds)}
-    return {"status": "optimal", "iterations": np.median(iterations), "reason": ""} | times, answers
+    ends = [answer.extended.status for answer, _ in answers if answer.extended]
+    status = next((end for end in ends if end != "optimal"), "optimal")
+    return {"status": status, "iterations": np.median(iterations), "reason": ""} | times, answers

@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Mask, scale_rows, with_values
-from ssopt.errors import InputError, SolverError, unknown
+from ssopt.errors import InputError, SolverError, options_name, unknown
+from ssopt.formulation.conic import Need
 from ssopt.formulation.program import Program
+from ssopt.formulation.terms import sides
 from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.factor import ILL_CONDITIONED
-from ssopt.solvers.base import Extended, Solution, cannot_take, options_name
+from ssopt.solvers.base import Solution, cannot_take
+from ssopt.solvers.conic.clarabel import Clarabel
+from ssopt.solvers.conic.engine import Engine
+from ssopt.solvers.conic.highs import Highs
+from ssopt.solvers.conic.osqp import Osqp
+from ssopt.solvers.conic.route import ConicRoute
 from ssopt.solvers.multipliers import LeastSquaresSolver
-from ssopt.solvers.osqp import SIGNAL_LOCK
 from ssopt.solvers.system import System
+from ssopt.solvers.workspace import SIGNAL_LOCK
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -34,6 +40,9 @@ _PARAMETER_ROWS = 2000
 # An interior point cannot bear a limit further off than this many sigmas, so it waits its turn.
 _FAR = 1e5
 _LINEAR_ONLY = {"SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP"}
+# Keywords of `Problem.solve` that are not for the solver.
+_CVXPYS_OWN = {"warm_start", "canon_backend", "ignore_dpp", "enforce_dpp", "use_quad_obj",
+               "accept_unknown", "solver_verbose", "highs_options"}  # fmt: skip
 
 
 @cache
@@ -43,17 +52,19 @@ def installed() -> list[str]:
     return list(cp.installed_solvers())
 
 
-def _value(expression: "cp.Expression") -> Floats:
-    if expression.value is None:
-        raise InputError(f"Variable {expression} is in no term, penalty or constraint.")
-    return np.asarray(expression.value)
+@cache
+def _able(solver: str) -> frozenset[Need]:
+    """What one of cvxpy's solvers can give an extended program."""
+    from cvxpy.reductions.solvers import defines
 
-
-def _holds(constraint: "cp.Constraint") -> bool:
-    """Whether it is met, each entry to its own size."""
-    off, sizes = constraint.violation(), [np.abs(side.value) for side in constraint.args]
-    own = (size if np.shape(size) == np.shape(off) else size.max() for size in sizes)
-    return bool(np.all(off <= 1e-5 * (1 + sum(own))))
+    conic = solver in defines.SOLVER_MAP_CONIC and solver not in _LINEAR_ONLY | {"HIGHS"}
+    able: dict[Need, bool] = {
+        "inequalities": True,
+        "squares": solver not in _LINEAR_ONLY,
+        "cones": conic,
+        "integers": solver in defines.MI_SOLVERS,
+    }
+    return frozenset(need for need in able if able[need])
 
 
 class CVXPY(LeastSquaresSolver):
@@ -68,8 +79,27 @@ class CVXPY(LeastSquaresSolver):
             raise unknown("or uninstalled cvxpy solver", solver, installed())
         self.name = "cvxpy" if self._solver == "CLARABEL" else f"cvxpy:{self._solver}"
         self._given, self._options = options, _TIGHTER.get(self._solver, {}) | options
+        self._meets = _able(self._solver)
+
+    def _engine(self, program: Program) -> Engine:
+        """Three solvers are spoken to directly, since cvxpy would take as long as they do."""
+        own = {name: value for name, value in self._given.items() if name not in _CVXPYS_OWN}
+        if self._solver == "CLARABEL":
+            return Clarabel(self.name, own)
+        if self._solver == "OSQP":
+            return Osqp(own)
+        if self._solver == "HIGHS" and "squares" not in program.needs:
+            own["output_flag"] = own.pop("verbose", False)
+            return Highs(own | self._given.get("highs_options", {}))
+        from ssopt.solvers.conic.restated import Restated
+
+        return Restated(self._run)
 
     def refusal(self, program: Program) -> str | None:
+        if program.extension is not None:
+            if self._solver == "HIGHS" and {"squares", "integers"} <= program.needs:
+                return "it cannot take integer variables with a quadratic cost"
+            return super().refusal(program)
         for term in program.terms:
             curved = term.loss.form in ("quadratic", "huber")
             if not term.loss.convex or (curved and self._solver in _LINEAR_ONLY):
@@ -79,8 +109,14 @@ class CVXPY(LeastSquaresSolver):
     def prepare(self, program: Program) -> None:
         super().prepare(program)
         self._stated: _Stated | None = None
+        self._route: ConicRoute | None = None
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
+        if program.extension is not None:  # from a user's solver that wraps this one
+            if self._route is None:
+                self._route = ConicRoute(self.name, self._engine)
+                self._route.prepare(program)
+            return self._route.solve(program, start)
         system = self._system
         system.load(program)
         large = system.m > _PARAMETER_ROWS and system.quadratic and not system.constrained
@@ -102,8 +138,8 @@ class CVXPY(LeastSquaresSolver):
         left out until one is broken.
         """
         system = self._system
-        kinks = system.kinks() if program.extension is None else np.inf
-        units, far = np.sqrt(system.stiffness), _FAR if program.extension is None else _FAR**2
+        kinks = system.kinks()
+        units, far = np.sqrt(system.stiffness), _FAR
         while True:
             r, c = system.evaluate(origin)
             near = np.clip(r, -kinks - reach, kinks + reach)
@@ -125,30 +161,19 @@ class CVXPY(LeastSquaresSolver):
         affordable = system.quadratic or system.m <= _PARAMETER_ROWS
         repeated = affordable and stated is not None and stated.holds(system, room)
         if stated is None or not (repeated and stated.parametrised):
-            stated = self._stated = _Stated(system, program, origin, r, room, repeated)
+            stated = self._stated = _Stated(system, program, r, room, repeated)
         else:
             stated.assign(system, r, room)
         weak = system.factor.count and system.factor.condition > _WEAK
-        gentle = weak and self._solver == "CLARABEL" and program.extension is None
+        gentle = weak and self._solver == "CLARABEL"
         try:
             self._run(stated.problem, **_GENTLE if gentle else {})
         except SolverError:
             if not gentle:
                 raise
             self._run(stated.problem)
-        x = origin + stated.scale * _value(stated.step)
-        iterations = stated.problem.solver_stats.num_iters or 1
-        solution = Solution(x, iterations, stated.multipliers(system))
-        if program.extension is None:
-            return solution
-        parts, first = stated.statement, program.terms[0]
-        constraints = stated.problem.constraints
-        violation = max((np.max(each.violation()) for each in constraints), default=0.0)
-        shift = _value(parts.residuals[first.name]) - first.residual(x)
-        objective = float(stated.problem.objective.value)
-        extended = Extended(objective, violation, all(map(_holds, constraints)), shift)
-        variables = {name: _value(variable) for name, variable in parts.variables.items()}
-        return replace(solution, variables=variables, extended=extended)
+        x = origin + stated.scale * np.asarray(stated.step.value)
+        return Solution(x, stated.problem.solver_stats.num_iters or 1, stated.multipliers(system))
 
     def _suits_gain_form(self, program: Program) -> bool:
         smooth = super().refusal(program) is None
@@ -170,19 +195,17 @@ class CVXPY(LeastSquaresSolver):
         cost = cp.quad_form(step, G, assume_PSD=True) / 2 - (descent / size) @ step
         problem = cp.Problem(cp.Minimize(cost))
         self._run(problem, **_GENTLE, equilibrate_enable=False)
-        return size * scale * _value(step), np.zeros(0)
+        return size * scale * np.asarray(step.value), np.zeros(0)
 
     def _run(self, problem: "cp.Problem", **defaults: Any) -> None:
         import cvxpy as cp
 
-        extended = self._system.program is not None and self._system.program.extension is not None
-        # An extended program has no check but the solver's own, so it must meet that in full.
-        options = self._given if extended and self._solver == "CLARABEL" else self._options
+        options = {"warm_start": False} | defaults | self._options
         lock = SIGNAL_LOCK if self._solver in ("OSQP", "SCS") else nullcontext()
         try:
             with warnings.catch_warnings(), lock:
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=self._solver, **{"warm_start": False} | defaults | options)
+                problem.solve(solver=self._solver, **options)
         except cp.SolverError as error:
             raise SolverError(
                 f"{self.name} failed: {str(error).split('. Try')[0].rstrip('.')}."
@@ -191,7 +214,8 @@ class CVXPY(LeastSquaresSolver):
             if not self._given:
                 raise SolverError(f"{self.name} failed: {error}") from None
             raise InputError(f"{self.name} rejects its {options_name()}: {error}") from None
-        if problem.status != cp.OPTIMAL and (extended or problem.status != cp.OPTIMAL_INACCURATE):
+        incumbent = problem.status == cp.USER_LIMIT and problem.is_mixed_integer()
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and not incumbent:
             impossible = problem.status.startswith("infeasible") and not problem.constraints
             why = ", which with no constraints means bad scaling" * impossible
             raise SolverError(f"{self.name} stopped with status '{problem.status}'{why}.")
@@ -201,17 +225,11 @@ class _Stated:
     """The program in the scaled step from an origin, where solvers' tolerances mean the most."""
 
     def __init__(
-        self,
-        system: System,
-        program: Program,
-        origin: Floats,
-        r: Floats,
-        room: Floats,
-        parametrised: bool,
+        self, system: System, program: Program, r: Floats, room: Floats, parametrised: bool
     ) -> None:
         import cvxpy as cp
 
-        from ssopt.formulation.statement import Statement, relation, sides
+        from ssopt.formulation.atoms import relation, total_cost
 
         self.parametrised, self._key = parametrised, self._identity(system)
         self._limited = self._kinds(room)
@@ -230,9 +248,8 @@ class _Stated:
             relation(side, C[rows] @ self.step, limit)
             for (side, rows), limit in zip(self._sides, data[terms:], strict=True)
         ]
-        x = origin + cp.multiply(self.scale, self.step)
-        self.statement = Statement(program.terms, x, residuals)
-        self.problem = self.statement.problem(self._constraints, program.extension)
+        cost = total_cost(program.terms, residuals)
+        self.problem = cp.Problem(cp.Minimize(cost), self._constraints)
 
     @staticmethod
     def _identity(system: System) -> tuple[Any, ...]:
@@ -249,7 +266,7 @@ class _Stated:
         version, *objects = self._identity(system)
         same = all(a is b for a, b in zip(objects, self._key[1:], strict=True))
         same = same and np.array_equal(self._kinds(room), self._limited)
-        return same and version == self._key[0] and system.program.extension is None
+        return same and version == self._key[0]
 
     def _data(self, system: System, r: Floats, room: Floats) -> list[Floats]:
         limits = [room[int(side == 1), rows] for side, rows in self._sides]

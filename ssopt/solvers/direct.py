@@ -1,7 +1,10 @@
 """Sparse LDL', with the ordering kept."""
 
 from ssopt.arrays import Floats
+from ssopt.formulation.program import Program
 from ssopt.linalg.refit import worthwhile
+from ssopt.solvers.conic.engine import Engine
+from ssopt.solvers.conic.kkt import KKT
 from ssopt.solvers.multipliers import LeastSquaresSolver
 
 
@@ -9,6 +12,10 @@ class Direct(LeastSquaresSolver):
     """LDL' of the gain matrix, or LU of the augmented system where conditioning needs it."""
 
     name = "direct"
+    _meets = frozenset(("squares",))
+
+    def _engine(self, program: Program) -> Engine:
+        return KKT()
 
     def _refits(self) -> bool:
         system = self._system

@@ -16,20 +16,27 @@ _BACKUPS = 2
 
 
 class Relay:
-    """The sessions of one estimator. Only if `backed` is there ever more than the first.
+    """The sessions of one estimator. Only if `backed` does one take over from another.
 
     session  the one whose turn it is
     failure  why the first solver lost its turn in this frame
     """
 
-    def __init__(self, solver: Solver, full_rank: bool = True, backed: bool = False) -> None:
-        self.solver, self._full_rank, self._backed = solver, full_rank, backed
+    def __init__(
+        self,
+        solver: Solver,
+        full_rank: bool = True,
+        backed: bool = False,
+        choose: Callable[[Program], Solver] | None = None,
+    ) -> None:
+        """`choose` gives the first solver for each program, where that depends on the program."""
+        self.solver, self._full_rank, self._backed, self._choose = solver, full_rank, backed, choose
         self.sessions = {solver.name: Session(solver, full_rank)}
         self.begin()
 
     def begin(self) -> None:
         """Start a frame, with the first solver and nothing counted."""
-        self.session = self.sessions[self.solver.name]
+        self.session = self._first = self.sessions[self.solver.name]
         self.failure: str | None = None
         for session in self.sessions.values():
             session.setup_time, session.iterations = 0.0, 0
@@ -38,6 +45,10 @@ class Relay:
         self, program: Program, start: Floats | None, rough: bool = False, alone: bool = False
     ) -> Solution:
         """As `Session.attempt`. With `alone`, a failure is expected and calls for no help."""
+        if self._choose is not None and self.failure is None:
+            if (solver := self._choose(program)).name not in self.sessions:
+                self.sessions[solver.name] = Session(solver, self._full_rank)
+            self.session = self._first = self.sessions[solver.name]
         try:
             return self.session.attempt(program, start, rough)
         except SolverError as error:
@@ -60,7 +71,7 @@ class Relay:
     ) -> _Answer:
         if not self._backed:
             raise error
-        names = able_solvers(program, self.solver.name)[:_BACKUPS]
+        names = able_solvers(program, self._first.solver.name)[:_BACKUPS]
         tried = [name for name in names if name != self.session.solver.name]
         for name in tried:
             if name not in self.sessions:

@@ -14,17 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Floats, same_values, sums
-from ssopt.errors import InputError, SolverError
+from ssopt.errors import SolverError
 from ssopt.formulation.program import Program
 from ssopt.solvers.base import Solution, SystemSolver
+from ssopt.solvers.conic.engine import Engine
+from ssopt.solvers.conic.highs import Highs, configured, run
 from ssopt.solvers.system import LastAnswer
 
-_OPTIONS: dict[str, Any] = {
-    "output_flag": False,
-    "solver": "simplex",
-    "dual_feasibility_tolerance": 1e-8,
-    "small_matrix_value": 1e-12,
-}
 # A wild reading or a loose limit is pulled in to this many sigmas. Should it then bind, the check
 # fails the answer, and the solver goes on from there.
 _FAR = 1e13
@@ -36,9 +32,13 @@ class HiGHS(SystemSolver):
     name = "highs"
     _forms = ("absolute", "chebyshev")
     _holds_equalities = False
+    _meets = frozenset(("inequalities", "integers"))
 
     def __init__(self, **options: Any) -> None:
         self._options = options
+
+    def _engine(self, program: Program) -> Engine:
+        return Highs(self._options)
 
     def prepare(self, program: Program) -> None:
         super().prepare(program)
@@ -46,10 +46,7 @@ class HiGHS(SystemSolver):
 
     def _lay_out(self, program: Program) -> None:
         system, self._kinds = self._system, [term.loss.form for term in program.terms]
-        self._highs = highspy.Highs()
-        for name, value in (_OPTIONS | self._options).items():
-            if self._highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise InputError(f"highs rejects the solver option {name} = {value!r}.")
+        self._highs = configured({"solver": "simplex"} | self._options)
 
         # A column for each row of the stack, and its mirror for each that splits into two signs.
         peak = np.full(system.m + len(system.lower), -1)
@@ -85,12 +82,7 @@ class HiGHS(SystemSolver):
         size = system.noise(max(np.abs(r).mean(), -costs[self._row >= system.m].min(initial=0)))
         self._load(usable, system.stack(np.ones(system.m), units))
         highs.changeColsCost(len(costs), self._all, np.clip(costs / size, -_FAR, _FAR))
-        if "time_limit" in self._options:  # HiGHS counts it from its first run, not from this one
-            highs.setOptionValue("time_limit", highs.getRunTime() + self._options["time_limit"])
-        if "threads" in self._options:  # a thread's first run fixes their number otherwise
-            highspy.Highs.resetGlobalScheduler(True)
-        highs.run()
-        status = highs.getModelStatus()
+        status = run(highs, self._options)
         if status != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()
             # This dual is always feasible, so "unbounded or infeasible" means unbounded too.

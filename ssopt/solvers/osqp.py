@@ -1,19 +1,19 @@
 """OSQP, kept alive between frames."""
 
-import threading
 from typing import Any
 
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
-from ssopt.arrays import Floats, Sparse, compact, entry_rows, sums
-from ssopt.errors import InputError, SolverError
+from ssopt.arrays import Floats, compact, entry_rows, sums
 from ssopt.formulation.program import Program
 from ssopt.linalg.augmented import reciprocal
-from ssopt.solvers.base import Solution, options_name
+from ssopt.solvers.base import Solution
+from ssopt.solvers.conic.engine import Engine
+from ssopt.solvers.conic.osqp import Osqp
 from ssopt.solvers.multipliers import LeastSquaresSolver
 from ssopt.solvers.system import LastAnswer
+from ssopt.solvers.workspace import Workspace
 
 # The problem is scaled here, since OSQP would do it again at every update of the matrix.
 _COMMON = {"verbose": False, "scaling": 0, "check_dualgap": False, "sigma": 1e-13}
@@ -38,10 +38,6 @@ _CONSTRAINED = _COMMON | {
     "max_iter": 300,
 }
 
-# While it solves, OSQP swaps the process's handler of Ctrl-C for its own, and so does SCS. Two
-# threads that overlap would put back each other's, and the user's would be lost for good.
-SIGNAL_LOCK = threading.Lock()
-
 
 class OSQP(LeastSquaresSolver):
     """The gain form, solved for the change from the last answer. `settings` are OSQP's own.
@@ -52,15 +48,19 @@ class OSQP(LeastSquaresSolver):
 
     name = "osqp"
     _polishing = _crawls = _holds_equalities = False
+    _meets = frozenset(("squares", "inequalities"))
 
     def __init__(self, **settings: Any) -> None:
         self._settings = settings
 
+    def _engine(self, program: Program) -> Engine:
+        return Osqp(self._settings)
+
     def prepare(self, program: Program) -> None:
         super().prepare(program)
         self._last = LastAnswer()
-        self._free = _Instance(self._system.gain.pattern, None, _FREE | self._settings)
-        self._constrained: _Instance | None = None
+        self._free = Workspace(self._system.gain.pattern, None, _FREE | self._settings)
+        self._constrained: Workspace | None = None
 
     def solve(self, program: Program, start: Floats | None) -> Solution:
         self._system.load(program)
@@ -127,7 +127,7 @@ class OSQP(LeastSquaresSolver):
             order = compact(sp.csr_array((np.arange(C.nnz) + first, C.indices, C.indptr), C.shape))
             self._by_column = order.tocsc()
             settings = _CONSTRAINED | self._settings
-            self._constrained = _Instance(system.gain.pattern, self._by_column, settings)
+            self._constrained = Workspace(system.gain.pattern, self._by_column, settings)
             self._entry_columns = entry_rows(self._by_column.T)
         rows = self._by_column.indices
         entries = system.A.data[self._by_column.data] * self._scale[self._entry_columns]
@@ -140,56 +140,3 @@ class OSQP(LeastSquaresSolver):
             u=np.where(held, upper * scale, 1.0),
         )
         return self._scale * result.x, scale * result.y * held, result.info.iter
-
-
-class _Instance:
-    """One OSQP workspace. A matrix is handed over, and so factored, only when it has changed."""
-
-    def __init__(self, P: Sparse, A: Sparse | None, settings: dict[str, Any]) -> None:
-        self._patterns, self._settings = (P, A), settings
-        self._osqp: Any = None
-        self._Px: Floats | None = None
-        self._Ax: Floats | None = None
-
-    def solve(self, Px: Floats, q: Floats, Ax: Floats | None = None, **limits: Floats) -> Any:
-        if self._osqp is None:
-            self._setup(Px, q, Ax, limits)
-        else:
-            changed = {} if Px is self._Px else {"Px": Px}
-            if Ax is not None and not np.array_equal(Ax, self._Ax):  # type: ignore[arg-type]
-                changed["Ax"] = Ax
-            self._osqp.update(q=q, **limits, **changed)
-        self._Px, self._Ax = Px, Ax
-        with SIGNAL_LOCK:
-            result = self._osqp.solve(raise_error=False)
-        # At the iteration limit the point goes on to the check, which refines or rejects it.
-        status = osqp.SolverStatus
-        usable = (status.OSQP_SOLVED, status.OSQP_SOLVED_INACCURATE, status.OSQP_MAX_ITER_REACHED)
-        if result.info.status_val == status.OSQP_SIGINT:
-            raise KeyboardInterrupt
-        if result.info.status_val not in usable:
-            self._osqp = None
-            raise SolverError(f"osqp stopped with status '{result.info.status}'.")
-        return result
-
-    def _setup(self, Px: Floats, q: Floats, Ax: Floats | None, limits: dict[str, Floats]) -> None:
-        P, A = (
-            None if pattern is None else _csc(values, pattern)
-            for values, pattern in zip((Px, Ax), self._patterns, strict=True)
-        )
-        # Naming the algebra spares OSQP a search for its CUDA and MKL builds.
-        instance = osqp.OSQP(algebra="builtin")
-        try:
-            instance.setup(P, q, A, limits.get("l"), limits.get("u"), **self._settings)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"osqp rejects its {options_name()}: {error}") from None
-        except osqp.OSQPException as error:
-            if error.args and error.args[0] == osqp.SolverError.OSQP_SETTINGS_VALIDATION_ERROR:
-                raise InputError(f"osqp rejects a value in its {options_name()}.") from None
-            raise SolverError("osqp could not factor the gain matrix.") from None
-        self._osqp = instance
-
-
-def _csc(values: Any, pattern: Sparse) -> sp.csc_matrix:
-    indices, indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
-    return sp.csc_matrix((values, indices, indptr), shape=pattern.shape)

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ssopt.errors import InputError, either, option, unknown
+from ssopt.errors import InputError, either, option, options_name, unknown
 from ssopt.formulation.program import Program
 from ssopt.solvers.admm import ADMM
-from ssopt.solvers.base import Solver, options_name
+from ssopt.solvers.base import Solver
 from ssopt.solvers.cvxpy import CVXPY
 from ssopt.solvers.dense import QR, SVD
 from ssopt.solvers.direct import Direct
@@ -21,6 +21,12 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "admm": ADMM,
     "qr": QR,
     "svd": SVD,
+}
+_CURVED = ("squares", "cones")
+_INTEGER_ADVICE = {
+    False: "HiGHS takes integers only where all else is linear, as in LAV. Otherwise install a "
+    "solver such as SCIP (pip install pyscipopt), and name it: solver='cvxpy:SCIP'.",
+    True: "Try a longer time_limit, if it had one, or look at the constraints.",
 }
 BUILT_IN = frozenset(SOLVERS.values())
 
@@ -51,6 +57,8 @@ def able_solvers(program: Program, tried: str) -> list[str]:
 
 def alternatives(program: Program, tried: str) -> str:
     if not (able := able_solvers(program, tried)):
+        if "integers" in program.needs:
+            return _INTEGER_ADVICE[program.needs.isdisjoint(_CURVED)]
         named = either("solver='cvxpy:NAME'", "--solver cvxpy:NAME")
         return f"Try another of cvxpy's solvers, as {named}."
     return f"Try {option('solver')} " + " or ".join(repr(name) for name in able[:3]) + "."

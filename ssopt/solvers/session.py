@@ -11,8 +11,9 @@ from ssopt.errors import InputError, SolverError
 from ssopt.formulation.program import Program
 from ssopt.linalg.factor import ILL_CONDITIONED, Factor
 from ssopt.linalg.refit import Refit
-from ssopt.solvers.base import Solution, Solver
+from ssopt.solvers.base import Solution, Solver, SystemSolver
 from ssopt.solvers.check import Check, check
+from ssopt.solvers.conic.route import ConicRoute
 from ssopt.solvers.null_space import Reduction, stiff_rows
 from ssopt.solvers.registry import BUILT_IN, alternatives
 from ssopt.solvers.sketch import Sketch
@@ -29,6 +30,7 @@ _STIFF = 1e10
 class _Prepared:
     solver: Solver
     system: System
+    extended: bool
     full_rank_weights: Floats | None = None
     eliminating: bool = False
     stiff: Ints = field(init=False)
@@ -90,6 +92,7 @@ class Session:
     ) -> tuple[Solution, Check]:
         """The answer, refined if it needs that, or an error."""
         prepared = self._prepare(program)
+        rough = rough and not prepared.extended
         verdict = check(prepared.system, program, solution, self.full_rank, rough)
         for count in range(-_REFINEMENTS * rough, _REFINEMENTS):
             if verdict.fault is None:
@@ -181,7 +184,7 @@ class Session:
         """Eliminate the equalities and stiff rows from now on. Returns whether that is a change."""
         system = prepared.system
         assert system.program is not None
-        if prepared.eliminating or not self._may_eliminate or system.program.extension is not None:
+        if prepared.eliminating or not self._may_eliminate or prepared.extended:
             return False
         prepared.stiff = stiff_rows(system, self.spread(system.program))
         prepared.eliminating = bool(system.exact.any() or len(prepared.stiff))
@@ -217,6 +220,12 @@ class Session:
             raise InputError(f"Solver {name} must return Solution(x), with {program.size} values.")
         if not solution.x @ solution.x < np.inf:
             raise SolverError(f"{name} gave an answer that is not finite.")
+        proven = solution.extended is not None and np.array_equal(solution.extended.x, solution.x)
+        if program.extension is not None and not proven:
+            raise InputError(
+                f"Solver {name} cannot take an extension: the check needs the duals of its conic "
+                "form, which only a built-in solver gives."
+            )
         self.iterations += solution.iterations
         return solution
 
@@ -227,8 +236,9 @@ class Session:
         if (refusal := self.solver.refusal(program)) is not None:
             name = self.solver.name
             raise InputError(f"Solver {name}: {refusal}. {alternatives(program, name)}")
+        extended = program.extension is not None
         for k in range(len(kept)):  # a name would keep the last alive while its successor is made
-            if kept[k].system.fits(program):
+            if kept[k].extended == extended and kept[k].system.fits(program):
                 kept.insert(0, kept.pop(k))
                 kept[0].system.load(program)
                 self._require_rank(kept[0])
@@ -238,9 +248,11 @@ class Session:
         while len(kept) > 1 and sum(p.system.A.nnz for p in kept) > _KEPT_ENTRIES:
             kept.pop()
         solver = copy.copy(self.solver)
+        if extended and isinstance(solver, SystemSolver):
+            solver = ConicRoute(solver.name, solver._engine)
         solver.prepare(program)
-        system = solver._system or System(program)
-        kept.insert(0, _Prepared(solver if type(solver) in BUILT_IN else _Copying(solver), system))
+        system, ours = solver._system or System(program), type(self.solver) in BUILT_IN
+        kept.insert(0, _Prepared(solver if ours else _Copying(solver), system, extended))
         self._require_rank(kept[0])
         limit = _STIFF if system.exact.any() else ILL_CONDITIONED
         if system.factor.count and system.factor.condition > limit:

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ssopt.atomic import atomic
 from ssopt.errors import InputError, import_extra
-from ssopt.io.files import atomic
 from ssopt.io.tables.cells import Cells, as_text, quote
 
 _FORMULA = r"'*\s*[=+\-@]"  # with any apostrophes of its own, so that the guard can be undone

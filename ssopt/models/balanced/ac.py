@@ -100,6 +100,7 @@ class ACModel(GridModel):
     """
 
     check_jacobian = False
+    _idle_types = "p", "q"
     _lone: tuple[Mask, Ints] | None = None
 
     def _build(self) -> None:

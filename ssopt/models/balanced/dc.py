@@ -28,6 +28,7 @@ class DCModel(GridModel, MatrixModel):
     """
 
     linear, check_jacobian = True, False
+    _idle_types = ("p",)
     _watched = (*GridModel._watched, "H")
 
     def _build(self) -> None:

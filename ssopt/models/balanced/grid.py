@@ -44,6 +44,7 @@ class GridModel(Model):
     state_positions: Ints
     per_unit = True
     _clocks: Ints = NONE  # the buses whose clock is unknown
+    _idle_types: tuple[str, ...] = ()  # what is zero at a zero injection
     _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
 
     def __init__(
@@ -97,6 +98,9 @@ class GridModel(Model):
         self.zero_injection: list[int] = self.net.bus_numbers[at].tolist()
         self._idle = list(self.zero_injection)
         self._forget("_no_injection")
+
+    def equality_labels(self) -> list[str] | None:
+        return [f"{kind} {bus}" for kind in self._idle_types for bus in self.zero_injection]
 
     def _name_states(self, **positions: Ints) -> None:
         self.state_positions = np.concatenate(list(positions.values()))

@@ -57,6 +57,7 @@ class PMUModel(GridModel, MatrixModel):
     """
 
     linear, check_jacobian, expects_gross_errors = True, False, True
+    _idle_types = "i_re", "i_im"
     _watched = (*GridModel._watched, "H")
 
     def _build(self) -> None:

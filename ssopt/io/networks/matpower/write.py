@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from ssopt.atomic import atomic
 from ssopt.errors import InputError, listing
 from ssopt.grid.network import Network
 from ssopt.grid.tables import ASYMMETRY_COLUMNS, BUS_TYPES, POWER_UNITS, in_megawatts
-from ssopt.io.files import atomic
 from ssopt.io.networks.matpower.convert import LAYOUT
 from ssopt.io.networks.matpower.functions import COLUMNS
 

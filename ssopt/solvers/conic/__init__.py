@@ -1,0 +1,1 @@
+"""Extended programs, solved and checked in conic form."""

@@ -1,0 +1,51 @@
+"""A conic form with every unknown and row in sigmas, so that tolerances mean the same for all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssopt.arrays import Floats, Sparse, entry_rows, transposed, with_values
+from ssopt.formulation.conic import Conic
+from ssopt.linalg.augmented import reciprocal
+from ssopt.linalg.patterns import Pattern
+
+_ROUNDS = 10
+
+
+class Scaling:
+    """y is `columns` times the scaled unknowns, and z is `rows` times the scaled duals.
+
+    An unknown's unit moves the residuals by a sigma. A row takes its unit from the unknowns in it
+    that have one, and hands it on to the others. The matrices keep the patterns of those `before`.
+    """
+
+    def __init__(self, conic: Conic, reach: Floats, before: "Scaling | None" = None) -> None:
+        squares, owner = with_values(conic.A, conic.A.data**2), conic.cones.owner
+        free = ~np.isin(np.arange(len(reach)), conic.integers)
+        columns, rows = reciprocal(reach) * free, np.zeros(len(owner))
+        heads = np.flatnonzero(np.diff(owner, prepend=-1))
+        for _ in range(_ROUNDS if len(owner) else 0):
+            sizes = np.maximum.reduceat(squares @ columns**2, heads)[owner]
+            rows = np.where(rows > 0, rows, reciprocal(np.sqrt(sizes)))
+            found = reciprocal(np.sqrt(transposed(squares) @ rows**2))
+            if not (new := (columns == 0) & (found > 0) & free).any():
+                break
+            columns[new] = found[new]
+        columns[columns == 0], rows[rows == 0] = 1, 1
+        stiffness = np.maximum(conic.P.diagonal() * columns**2 * free, 1)
+        self.columns, self.rows = columns / np.sqrt(stiffness), rows
+
+        if before is not None and before._A.shape == conic.A.shape:
+            self._patterns: list[Pattern] = before._patterns
+        else:
+            self._patterns = [Pattern(M.shape, "A conic form") for M in (conic.P, conic.A)]
+        self._P: Sparse = self._patterns[0].conform(self._scaled(conic.P, self.columns))
+        self._A: Sparse = self._patterns[1].conform(self._scaled(conic.A, rows))
+
+    def _scaled(self, M: Sparse, rows: Floats) -> Sparse:
+        return with_values(M, M.data * rows[entry_rows(M)] * self.columns[M.indices])
+
+    def __call__(self, conic: Conic, unit: float) -> Conic:
+        """Where the noise is only this share of a sigma, all values are in that `unit`."""
+        q, b = conic.q * self.columns / unit, conic.b * self.rows / unit
+        return replace(conic, P=self._P, q=q, offset=conic.offset / unit**2, A=self._A, b=b)
