@@ -12,6 +12,7 @@ from ssopt.estimators.base import Estimator
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.moving import MHE, RMHE, Kalman
 from ssopt.estimators.named import make_estimator
+from ssopt.estimators.relaxed import Relaxation
 from ssopt.estimators.result import Result
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
 from ssopt.experiments.runner import run_experiment, verify_experiment
@@ -70,6 +71,7 @@ __all__ = [
     "PMUModel",
     "Precision",
     "Program",
+    "Relaxation",
     "Result",
     "Rows",
     "Solution",

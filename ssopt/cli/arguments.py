@@ -43,7 +43,8 @@ EstimatorName = Annotated[
         "--estimator",
         "-e",
         metavar="NAME",
-        help="wls, lav, chebyshev, huber or ql, qc, sr, hampel or ms, shgm, mhe, rmhe, kalman.",
+        help="wls, lav, chebyshev, huber or ql, qc, sr, hampel or ms, shgm, mhe, rmhe, kalman, "
+        "socp, sdp.",
     ),
 ]
 ModelName = Annotated[

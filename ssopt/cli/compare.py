@@ -84,7 +84,7 @@ def compare(
         settings: dict[str, Any] = (
             {} if window is None else {"window": as_count(window, "--window")}
         )
-        if estimator.lower() not in ("lav", "chebyshev"):
+        if estimator.lower() not in ("lav", "chebyshev", "socp", "sdp"):
             settings["solver"] = "direct"
         chosen = ssopt.make_estimator(estimator, grid, **settings)
         programs = _programs(chosen, frames, seed, outliers)

@@ -77,8 +77,13 @@ def estimate(
     ] = 0.99,
     zero_injection: given.ZeroInjection = None,
     start: Annotated[
-        str, typer.Option(metavar="linear|flat", help="Where Gauss-Newton starts.")
-    ] = "linear",
+        str | None,
+        typer.Option(
+            metavar="linear|flat|relaxation",
+            help="Where Gauss-Newton starts.",
+            show_default="linear",
+        ),
+    ] = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="Estimate what is observable; leave the rest empty.")
     ] = False,
@@ -111,7 +116,7 @@ def estimate(
 
     if not 0 < confidence < 1:
         raise InputError(f"--confidence must lie between 0 and 1, not {confidence:g}.")
-    if bad_data and estimator.lower() in ("mhe", "kalman"):
+    if bad_data and estimator.lower() in ("mhe", "kalman", "socp", "sdp"):
         raise InputError(f"{estimator} cannot act on bad data. Use rmhe, or wls with --bad-data.")
     given.check_paths([output or STDOUT, suspects, flows], plot, [case], measurements, meters)
     net = ssopt.load_case(case)
@@ -201,6 +206,11 @@ def _summarise(
             say(f"The status is {status!r} in {some} ({rows.index.name} {listing(rows.index, 5)}).")
         elif status != "optimal":
             say(_ROUTINE[status].format(some))
+    if (bound := getattr(result.last, "lower_bound", None)) is not None and result.last:
+        say(
+            f"The last frame's voltages cost {result.last.objective:.6g}, and none can cost less "
+            f"than {bound:.6g}."
+        )
     if len(learnt := result.learnt.dropna()) and "memory" in learnt:
         say(
             f"The past was worth {learnt['memory'].median():.2g} frames at the median, and was "

@@ -16,6 +16,7 @@ from ssopt.estimators import verdicts
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.memory import Memory
 from ssopt.estimators.options import Assignments, ByProgram, choice, default_solver, per_frame
+from ssopt.estimators.recovery import RelaxedStart
 from ssopt.estimators.result import Result
 from ssopt.estimators.search import Search
 from ssopt.fitting.fit import Fit
@@ -49,7 +50,8 @@ class Estimator(Assignments):
     constraints      (C, lower, upper), for lower <= C x <= upper on each state
     extend           a function that adds cvxpy variables, penalties and constraints; see
                      also `compiled`
-    start            on a nonlinear model: "linear", "flat", a state or a table of voltages
+    start            on a nonlinear model: "linear", "flat", "relaxation", a state or a table of
+                     voltages
     reweight_from    "huber", the convex optimum, or "previous", as Chen (2017) prints it
     tolerance        on each state's step, in re-weighting and in Gauss-Newton (1e-6)
     max_iterations   of re-weighting (200) and of Gauss-Newton (100)
@@ -93,9 +95,10 @@ class Estimator(Assignments):
         self._solver_options = solver_options
         self._limits, self._extend = state_limits(model, bounds, constraints), extend
         self._named_start, self._start = isinstance(start, str), None
+        self._relaxes = self._named_start and start == "relaxation"
         if not isinstance(start, str):
             self._start = model.given_state(start, "start")
-        elif choice("start", start, "linear", "flat") == "flat":
+        elif choice("start", start, "linear", "flat", "relaxation") == "flat":
             self._start = model.generic_state(0.0)
         origin = choice("reweight_from", reweight_from, "huber", "previous")
         self._paper_variant = origin == "previous"
@@ -237,6 +240,8 @@ class Estimator(Assignments):
         return self.model if same_values(own, self.model.sigma) else self.model.with_sigma(own)
 
     def _first_state(self, model: Model, z: Floats) -> Floats:
+        if self._relaxed_start is not None:
+            return self._relaxed_start(model, z)
         return first_state(model, z, self._x0) if self._start is None else self._start
 
     def _opening(self, memory: Memory) -> Opening:
@@ -329,16 +334,19 @@ class Estimator(Assignments):
         self.loss.check_parameters()
         self._assembler = Assembler(model, self._limits, self._extend)
         self._assembler.tiled(self.loss, 1)
-        backed = self.solver is self._default_solver
-        choose = None
-        if backed and self._extend is not None:
-            plain = self._plain_default if isinstance(self._extend, Compiled) else None
-            choose = ByProgram(self.solver, self._solver_options, plain)
-        self._relay = Relay(self.solver, self._unobservable != "allow", backed, choose)
+        self._relay = self._new_relay(self._extend, self._unobservable != "allow")
+        self._relaxed_start = RelaxedStart(model, self.loss) if self._relaxes else None
         self._minimiser = Minimiser(self._relay, self.loss, model.per_unit, *self._stop)
         self._search = Search(self._assembler, self._minimiser, retry=self._named_start)
         self._version = version
         self._loss_seen = {name: snapshot(value) for name, value in vars(self.loss).items()}
+
+    def _new_relay(self, extend: Any, full_rank: bool) -> Relay:
+        backed, choose = self.solver is self._default_solver, None
+        if backed and extend is not None:
+            plain = self._plain_default if isinstance(extend, Compiled) else None
+            choose = ByProgram(self.solver, self._solver_options, plain)
+        return Relay(self.solver, full_rank, backed, choose)
 
     def _plain_default(self, loss: Loss) -> str:
         """The default solver of a program with this loss and no extension."""

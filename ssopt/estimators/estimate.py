@@ -43,7 +43,7 @@ class Estimate:
     gap          with an extension, how far the objective may be above the optimum, as a share of it
     status       "optimal", "iteration limit", "time limit"; "implausible" for a voltage far from
                  1 p.u.; "ambiguous" if another state fits as well; in a moving horizon also
-                 "lagging", "restarted" or "predicted"
+                 "lagging", "restarted" or "predicted"; of a relaxation also "inexact"
     iterations   the solver's, over all the programs that this frame took
     setup_time   seconds spent preparing the solver; `solve_time` is all the rest
     variables    the values of an extension's variables, by name

@@ -7,6 +7,7 @@ from ssopt.errors import InputError, either, unknown
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.moving import MHE, RMHE, Kalman
 from ssopt.estimators.options import Options
+from ssopt.estimators.relaxed import UNRELAXED, Relaxation
 from ssopt.estimators.static import LAV, SHGM, WLS, MEstimator
 from ssopt.formulation import losses
 from ssopt.models.base import Model
@@ -25,8 +26,11 @@ _ESTIMATORS: dict[str, tuple[type[Estimator], type[losses.Loss] | None]] = {
     "mhe": (MHE, None),
     "rmhe": (RMHE, losses.Hampel),
     "kalman": (Kalman, None),
+    "socp": (Relaxation, None),
+    "sdp": (Relaxation, None),
 }
 NAMES = tuple(_ESTIMATORS)
+_FLAGS = {"unobservable": "partial"}
 
 
 def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
@@ -37,10 +41,11 @@ def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
     known = _options(name.lower())
     for option in sorted(options.keys() - known):
         takers = ", ".join(other for other in NAMES if option in _options(other))
+        flag = _FLAGS.get(option, option.lower().replace("_", "-"))
         raise InputError(
             either(
                 str(unknown(f"option of {name}", option, sorted(known))),
-                f"--{option.lower().replace('_', '-')} is for {takers}, not for {name}.",
+                f"--{flag} is for {takers}, not for {name}.",
             )
         )
     if loss is not None:
@@ -57,6 +62,8 @@ def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
         if kind is SHGM:
             return SHGM(model, *thresholds, **options)
         options["loss"] = loss(*thresholds)
+    if kind is Relaxation:
+        options["kind"] = name.lower()
     return kind(model, **options)
 
 
@@ -65,5 +72,5 @@ def _options(name: str) -> set[str]:
     own = set(inspect.signature(kind).parameters) - {"model", "options", "a"}
     known = own | set(Options.__annotations__)
     if loss is None:
-        return known
+        return known - {"kind", *UNRELAXED} if kind is Relaxation else known
     return known - {"loss"} | ({"thresholds"} if loss.parameters else set())

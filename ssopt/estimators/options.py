@@ -49,6 +49,8 @@ _FIXED |= {
     "bad_data",
     "bad_data_threshold",
     "dynamics",
+    "kind",
+    "recovery",
 }
 
 

@@ -48,6 +48,12 @@ def doubts(
             f"The search for integers ran out of time, with a gap of {estimate.gap:.1%}. Such "
             "frames have the best answer found, and the status 'time limit'."
         )  # fmt: skip
+    if estimate.status == "inexact":
+        yield "inexact", lambda: (
+            "The relaxation is too loose for these readings: no voltages were found that read as "
+            "its W does. Its lower bound holds, but the voltages may be far off. Such frames have "
+            "the status 'inexact'. Try the SDP, or more meters."
+        )  # fmt: skip
     if relay.failure is not None:
         yield "solver", lambda: (
             f"The default solver handed a frame over to {relay.session.solver.name}, and will "

@@ -34,7 +34,9 @@ def fit_factor(
     """The terms' rows, then the constraints', then those asked about, and their weights."""
     program = fit.program
     if program.extension is not None:
-        raise InputError("Variances are not known for a program that has an extension.")
+        raise InputError(
+            "Variances are not known for a relaxation, or for a program that has an extension."
+        )
     blocks = [term.A for term in program.terms]
     h = np.concatenate([weights, *(term.weights for term in program.terms[1:])])
     if program.constraints is not None:

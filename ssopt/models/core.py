@@ -35,8 +35,8 @@ _HUGE = 1e140  # beyond which a sum of squares overflows
 _EQUATIONS = ("measure", "phasors", "jacobian", "residual")
 # What a class works out from its own equations, and so is wrong for a subclass with others.
 _SHORTCUTS = ("linear", "check_jacobian", "linearise", "reread", "curvature", "parameter_jacobian",
-              "rotated_readings", "cost_gradient")  # fmt: skip
-_FROM_ROWS = ("reread", "cost_gradient", "parameter_jacobian")
+              "rotated_readings", "cost_gradient", "products")  # fmt: skip
+_FROM_ROWS = ("reread", "cost_gradient", "parameter_jacobian", "products")
 
 
 class Core(Hooks):

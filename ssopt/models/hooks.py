@@ -12,6 +12,7 @@ from ssopt.errors import InputError
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
 from ssopt.models.meters import Meters
+from ssopt.models.products import Products
 from ssopt.models.unknowns import Unknown
 
 # A quick least-squares state for some readings, if there is one.
@@ -103,6 +104,13 @@ class Hooks:
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
         """Second derivatives too large to leave out: rows, their weights, and their meters."""
         return None
+
+    def products(self) -> Products:
+        """The readings and equalities as products of voltages, which a relaxation needs."""
+        raise InputError(
+            "A relaxation needs an ACModel with its own equations, and none that is stacked, "
+            f"augmented or a subset. This is a {type(self).__name__}."
+        )
 
     def lone_readings(self, present: Mask) -> Ints:
         """Those of these readings that a second state, a mirror of the first, may fit as well."""

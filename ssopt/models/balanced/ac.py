@@ -14,9 +14,11 @@ from ssopt.arrays import (
     Sparse,
     largest,
     same_values,
+    stacked,
     sums,
     transposed,
 )
+from ssopt.errors import InputError, listing
 from ssopt.grid.angles import incidence, phase_shifts, unwrapped_angles
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
@@ -27,6 +29,7 @@ from ssopt.models.balanced.lone import lone_readings
 from ssopt.models.balanced.placing import Places, place
 from ssopt.models.balanced.start import start_voltages
 from ssopt.models.meters import Meters
+from ssopt.models.products import Products
 from ssopt.models.rows import Rows, marked_rows
 
 
@@ -180,6 +183,18 @@ class ACModel(GridModel):
         zeros = np.zeros(2 * len(self.zero_injection))
         C, residual = self._no_injection.scaled(zeros, None, *self._polar(x))
         return C, residual + C @ x
+
+    def products(self) -> Products:
+        phasors = np.flatnonzero(~self.meters.of_type("vm", "im", "p", "q"))
+        if len(phasors):
+            labels = listing(map(self.meter_label, phasors.tolist()), 5)
+            raise InputError(
+                f"A relaxation cannot use the phasor readings {labels}: it takes only vm, im, p "
+                "and q. Leave them out of the model."
+            )
+        parts = [self._equations, *([self._no_injection] if self.zero_injection else [])]
+        left, right, squared = zip(*(part.products() for part in parts), strict=True)
+        return Products(stacked(left), stacked(right), np.concatenate(squared))
 
     @cached_property
     def _no_injection(self) -> _PolarEquations:

@@ -22,6 +22,7 @@ from ssopt.arrays import (
     compact,
     entry_rows,
     same_values,
+    scale_rows,
     stacked,
     sums,
     with_values,
@@ -33,6 +34,7 @@ from ssopt.linalg.patterns import unit_rows
 from ssopt.models.balanced.phasors import pairs
 from ssopt.models.balanced.placing import Places
 from ssopt.models.meters import ANGLE_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.products import Products
 
 _NO_CURRENT = 1e-9
 _POLAR_TYPES = ("vm", "va", "im", "ia")
@@ -162,6 +164,15 @@ class Equations:
         turned, per_length = direction * F[sites], 1 / np.hypot(size, self.sigma[along])
         g[sites], gains[across] = direction, per_length
         residual[along], residual[across] = size - turned.real, -turned.imag * per_length
+
+    def products(self) -> Products:
+        """For meters of P, Q and magnitudes."""
+        right, squared = self.L[self.sites], self.sites >= self._power.stop
+        buses = np.append(self._power_bus, 0)[np.minimum(self.sites, self._power.stop)]
+        turns = np.where(self.parts % 2, -1j, 1)  # Q is the real part of -j S
+        own = scale_rows(unit_rows(buses, right.shape[1]), turns)
+        left = scale_rows(own, 1.0 - squared) + scale_rows(right, 1.0 * squared)
+        return Products(left, right, squared)
 
     def with_sigma(self, sigma: Floats) -> Self:
         other = copy.copy(self)

@@ -7,6 +7,7 @@ import numpy as np
 from ssopt.arrays import Floats, shrink, sums, transposed, with_values
 from ssopt.formulation.conic import Conic
 from ssopt.solvers.conic.cones import outside
+from ssopt.solvers.conic.scaling import Scaling
 
 _ROUNDING = 1e-12  # of the sizes that a sum adds up
 
@@ -41,9 +42,9 @@ class Certificate(NamedTuple):
 
 
 def certificate(
-    conic: Conic, y: Floats, z: Floats, rows: Floats, readings: int, spared: bool = False
+    conic: Conic, y: Floats, z: Floats, scaling: Scaling, readings: int, spared: bool = False
 ) -> Certificate:
-    """`rows` has the factor by which each was scaled. If `spared`, rounding error is allowed."""
+    """Of an answer to a scaled form. If `spared`, rounding error is allowed."""
     cones, Py, owner = conic.cones, conic.P @ y, conic.cones.owner
     objective = float(y @ (Py / 2 + conic.q)) + conic.offset
     size, gradient = max(1.0, min(abs(objective), readings)), Py + conic.q
@@ -52,16 +53,14 @@ def certificate(
     s = np.minimum(conic.b, 1e300) - conic.A @ y
     gradient += transposed(conic.A) @ z
     count = owner[-1] + 1 if len(z) else 0
-    breach, slack, scale = outside(cones, s), np.abs(sums(owner, s * z, count)), np.ones(count)
-    scale[owner] = rows
-    violation = (breach / scale).max(initial=0)
+    breach, slack = outside(cones, s), np.abs(sums(owner, s * z, count))
+    violation = (breach[owner] / scaling.rows).max(initial=0)
     if spared:
         P, A = (with_values(M, np.abs(M.data)) for M in (conic.P, conic.A))
         sizes = P @ np.abs(y) + np.abs(conic.q) + transposed(A) @ np.abs(z)
         gradient, lost = shrink(gradient, _ROUNDING * sizes), _ROUNDING * (A @ np.abs(y))
         breach = shrink(breach, sums(owner, lost, count))
         slack = shrink(slack, sums(owner, lost * np.abs(z), count))
-    # A unit that was handed on can be coarse, so a row must hold in its own as well.
-    primal = (breach / np.minimum(scale, 1)).max(initial=0)
+    primal = (breach[owner] * scaling.strictness / scaling.rows).max(initial=0)
     dual = np.max([np.abs(gradient).max(initial=0), outside(cones, z, dual=True).max(initial=0)])
     return Certificate(primal, dual, slack.sum(), size, violation)

@@ -18,32 +18,34 @@ _COMMON = {
     "presolve_enable": False,
     "chordal_decomposition_enable": False,
     "tol_gap_abs": 1e-9,
-    "tol_gap_rel": 1e-10,
-    "tol_feas": 1e-9,
+    "tol_gap_rel": 1e-9,
 }
 # The form is scaled already. Refining each linear solve takes over half of Clarabel's time, and
-# mostly undoes its own regularisation.
-_QUICK = {
+# mostly undoes its own regularisation. Its usual settings are the last resort.
+_SCALED = {
     "equilibrate_enable": False,
-    "iterative_refinement_enable": False,
-    "static_regularization_constant": 1e-12,
-    "max_iter": 60,
+    "static_regularization_constant": 1e-10,
 }
+_BY_CARE: list[dict[str, Any]] = [
+    _SCALED | {"iterative_refinement_enable": False, "max_iter": 60},
+    _SCALED,
+    {},
+]
 _IMPOSSIBLE = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
 
 class Clarabel(Engine):
     def __init__(self, name: str = "cvxpy", options: Mapping[str, Any] | None = None) -> None:
         self._name, self._options = name, options or {}
-        self._live: dict[bool, tuple[Any, Conic]] = {}
+        self._live: dict[int, tuple[Any, Conic]] = {}
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
-        solver, last = self._live.pop(careful, (None, conic))
+    def solve(self, conic: Conic, care: int) -> Answer:
+        solver, last = self._live.pop(care, (None, conic))
         alike = same_pattern(conic.P, last.P) and same_pattern(conic.A, last.A)
         changed = conic.P is not last.P or conic.A is not last.A
         # Clarabel keeps its first equilibration, which other matrices would not suit.
-        if solver is None or not alike or conic.cones != last.cones or (changed and careful):
-            settings = self._settings(_COMMON | ({} if careful else _QUICK) | {**self._options})
+        if solver is None or not alike or conic.cones != last.cones or (changed and care == 2):
+            settings = self._settings(_COMMON | _BY_CARE[care] | {**self._options})
             P, A, cones = _upper(conic), conic.A.tocsc(), _cones(conic.cones)
             solver = clarabel.DefaultSolver(P, conic.q, A, conic.b, cones, settings)
         else:
@@ -51,11 +53,16 @@ class Clarabel(Engine):
             if changed:
                 vectors |= {"P": _upper(conic).data, "A": conic.A.tocsc().data}
             solver.update(**{name: v.tolist() for name, v in vectors.items() if len(v)})
-        result = solver.solve()
+        try:
+            result = solver.solve()
+        except BaseException as error:  # Rust's panics are no Exceptions
+            if type(error).__name__ != "PanicException":
+                raise
+            raise SolverError(f"{self._name} failed: {error}.") from None
         status = str(result.status)
         if (why := _IMPOSSIBLE.get(status.removeprefix("Almost"))) is not None:
             raise SolverError(f"{self._name} stopped with status '{why}'.")
-        self._live[careful] = solver, conic
+        self._live[care] = solver, conic
         y, z, stop = np.array(result.x), np.array(result.z), None if status == "Solved" else status
         return Answer(y, z, max(result.iterations, 1), stop)
 

@@ -26,8 +26,8 @@ class Engine:
 
     lifted = False
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
-        """It is asked to be `careful` once a quick answer has failed the check."""
+    def solve(self, conic: Conic, care: int) -> Answer:
+        """`care` is 0 at first, and 1 or 2 after so many answers that were not good enough."""
         raise NotImplementedError
 
     def for_fixed_integers(self) -> "Engine":

@@ -50,17 +50,17 @@ class Highs(Engine):
     def for_fixed_integers(self) -> Engine:
         return Highs({name: self._options[name] for name in self._options.keys() & {"threads"}})
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
+    def solve(self, conic: Conic, care: int) -> Answer:
         if len(conic.integers):
             return self._search(conic)
         highs, last, (m, n) = self._highs, self._last, conic.A.shape
-        if last is not None and conic.A is last.A and not careful:
+        if last is not None and conic.A is last.A and not care:
             highs.changeColsCost(n, np.arange(n, dtype=np.int32), conic.q)
             highs.changeRowsBounds(m, np.arange(m, dtype=np.int32), row_floor(conic), conic.b)
         else:
             basis = highs.getBasis()
             _load(highs, conic)
-            if basis.valid and not careful and last is not None and last.A.shape == (m, n):
+            if basis.valid and not care and last is not None and last.A.shape == (m, n):
                 highs.setBasis(basis)
         self._last = None
         if (status := run(highs, self._options)) != _Status.kOptimal:

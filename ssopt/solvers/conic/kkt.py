@@ -16,7 +16,7 @@ _ENOUGH, _STEPS = 1e-10, 10
 class KKT(Engine):
     _last: Conic | None = None
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
+    def solve(self, conic: Conic, care: int) -> Answer:
         n, last = len(conic.q), self._last
         if last is None or conic.P is not last.P or conic.A is not last.A:
             self._K = sp.block_array([[conic.P, conic.A.T], [conic.A, None]], format="csr")
@@ -28,7 +28,7 @@ class KKT(Engine):
             self._last = conic
         left = target = np.concatenate([-conic.q, conic.b])
         both, count = np.zeros(len(target)), 0
-        while count < _STEPS and (not count or careful or np.abs(left).max() > _ENOUGH):
+        while count < _STEPS and (not count or care or np.abs(left).max() > _ENOUGH):
             both, count = both + self._lu.solve(left), count + 1
             left = target - self._K @ both
         return Answer(both[:n], both[n:], count)

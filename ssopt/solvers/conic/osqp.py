@@ -33,13 +33,13 @@ class Osqp(Engine):
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self._settings = settings
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
+    def solve(self, conic: Conic, care: int) -> Answer:
         last, self._last = self._last, conic
         if last is None or conic.P is not last.P or conic.A is not last.A:
             self._P, self._A = sp.csc_array(sp.triu(conic.P)), conic.A.tocsc()
         alike = last and same_pattern(conic.P, last.P) and same_pattern(conic.A, last.A)
-        if careful or not alike:
-            settings = _SETTINGS | {"polishing": careful} | {**self._settings}
+        if care or not alike:
+            settings = _SETTINGS | {"polishing": care > 0} | {**self._settings}
             self._workspace = Workspace(self._P, self._A, settings)
         limits = {"l": row_floor(conic), "u": conic.b}
         result = self._workspace.solve(self._P.data, conic.q, self._A.data, **limits)

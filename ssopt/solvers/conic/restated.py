@@ -28,7 +28,7 @@ class Restated(Engine):
     def for_fixed_integers(self) -> Engine:
         return Clarabel()
 
-    def solve(self, conic: Conic, careful: bool) -> Answer:
+    def solve(self, conic: Conic, care: int) -> Answer:
         last = self._last
         same = last is not None and conic.P is last.P and conic.A is last.A
         if last is None or not (same and same_values(conic.q, last.q)):

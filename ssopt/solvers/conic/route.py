@@ -1,6 +1,6 @@
 """From an extended program to its checked answer, on any engine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -18,7 +18,9 @@ from ssopt.solvers.conic.engine import Answer, Engine
 from ssopt.solvers.conic.scaling import Scaling
 from ssopt.solvers.system import System
 
-_GOOD = 1e-7  # an answer with a smaller optimality is not worth another try
+_GOOD = 1e-6  # an answer with a smaller optimality is not worth another try
+# Where PSD blocks overlap, their duals are not unique, and an interior point stalls sooner.
+_PSD_OPTIMALITY = 1e-4
 # An interior point cannot bear a limit so many times further off than anything else.
 _FAR = 1e4
 _QUIET = 1e-2  # sigmas of noise, below which that is the unit
@@ -32,6 +34,10 @@ class _Checked(NamedTuple):
     answer: Answer
     certificate: Certificate
     gap: float
+
+    @property
+    def limit(self) -> float:
+        return _PSD_OPTIMALITY if self.conic.cones.psd else OPTIMALITY
 
 
 @dataclass(eq=False)
@@ -74,21 +80,23 @@ class ConicRoute(Solver):
         parts = Parts.of(program.terms, program.constraints, program.extension)
         best: _Checked | None = None
         iterations, failure = 0, None
-        for count, (lifted, careful) in enumerate(self._tries(program)):
-            form = self._form(program, lifted)
-            near = best.answer.y if best and careful and best.splice is form._splice else None
+        for care in self._cares(program):
+            form = self._form(program, lifted=care == 2)
+            near = best.answer.y if best and care and best.splice is form._splice else None
             try:
-                found = self._checked(form, parts, origin, careful, near)
+                found = self._checked(form, parts, origin, care, near)
             except SolverError as error:
                 failure = error
-                if careful and best is None:
+                if care and best is None:
                     break
                 continue
             iterations += found.answer.iterations
             if best is None or found.certificate.optimality < best.certificate.optimality:
                 best = found
-            if best.certificate.optimality <= (OPTIMALITY if careful else _GOOD):
-                self._troubled = self._troubled + 1 if count or careful else 0
+            if best.certificate.optimality <= (
+                best.limit if care or best.conic.cones.psd else _GOOD
+            ):
+                self._troubled = self._troubled + 1 if care else 0
                 break
         if best is None:
             assert failure is not None
@@ -101,14 +109,11 @@ class ConicRoute(Solver):
         self._refined = program
         return self.solve(program, solution.x)
 
-    def _tries(self, program: Program) -> Iterator[tuple[bool, bool]]:
-        """Whether each is lifted, and careful. Where quick ones keep failing, they are rare."""
+    def _cares(self, program: Program) -> range:
+        """Where quick tries keep failing, they are rare."""
         if "integers" in program.needs:
-            yield False, False
-            return
-        if self._troubled < 3 or self._troubled % 10 == 0:
-            yield False, False
-        yield from ((False, True), (True, True))
+            return range(1)
+        return range(self._troubled >= 3 and self._troubled % 10 > 0, 3)
 
     def _form(self, program: Program, lifted: bool) -> _Form:
         if (key := (frozenset(program.needs), lifted)) not in self._forms:
@@ -116,7 +121,7 @@ class ConicRoute(Solver):
         return self._forms[key]
 
     def _checked(
-        self, form: _Form, parts: Parts, origin: Floats, careful: bool, near: Floats | None
+        self, form: _Form, parts: Parts, origin: Floats, care: int, near: Floats | None
     ) -> _Checked:
         splice, conic, scaling = form.load(parts, origin)
         system, whole = self._system, conic.integers
@@ -126,33 +131,33 @@ class ConicRoute(Solver):
         y, solved = np.zeros(len(columns)), np.arange(len(columns))
         if len(whole):
             # With the integers fixed, the rest is a continuous program, which can be checked.
-            search = form.engine.solve(scaled, careful)
+            search = form.engine.solve(scaled, care)
             y[whole], solved = search.y[whole].round(), np.setdiff1d(solved, whole)
             form._fixed = form._fixed or form.engine.for_fixed_integers()
             scaled = scaled.shifted(y).among(solved)
-            answer = _within_reach(form._fixed, scaled, True)
+            answer = _within_reach(form._fixed, scaled, 1)
             answer = search._replace(y=answer.y, z=answer.z)
         elif near is not None and np.isfinite(near).all():
-            answer = _within_reach(form.engine, scaled.shifted(near / columns), careful)
+            answer = _within_reach(form.engine, scaled.shifted(near / columns), care)
             answer = answer._replace(y=answer.y + near / columns)
         else:
-            answer = _within_reach(form.engine, scaled, careful)
+            answer = _within_reach(form.engine, scaled, care)
         if not np.isfinite(answer.y @ answer.y + answer.z @ answer.z):
             raise SolverError(f"{self.name} gave an answer that is not finite.")
-        found = certificate(scaled, answer.y, answer.z, rows, system.m)
+        found = certificate(scaled, answer.y, answer.z, scaling, system.m)
         if found.optimality > _GOOD:
-            found = certificate(scaled, answer.y, answer.z, rows, system.m, spared=True)
+            found = certificate(scaled, answer.y, answer.z, scaling, system.m, spared=True)
         y[solved] = answer.y
         answer = answer._replace(y=columns * y, z=unit * rows * answer.z)
         found = found._replace(violation=unit * found.violation)
         return _Checked(splice, conic, answer, found, unit**2 * found.gap)
 
 
-def _within_reach(engine: Engine, conic: Conic, careful: bool) -> Answer:
+def _within_reach(engine: Engine, conic: Conic, care: int) -> Answer:
     """Pull far limits in, and let them out again if one of them binds."""
     rows = slice(conic.cones.zero, conic.cones.linear)
     if not conic.cones.nonneg or conic.b[rows].max() <= _FAR:
-        return engine.solve(conic, careful)
+        return engine.solve(conic, care)
     sizes = np.abs(conic.b)
     sizes[rows] *= conic.b[rows] < 0
     reach, far = _FAR * max(1.0, sizes.max()), np.zeros(len(sizes), bool)
@@ -160,7 +165,7 @@ def _within_reach(engine: Engine, conic: Conic, careful: bool) -> Answer:
         far[rows] = conic.b[rows] > reach
         b = np.where(far, reach, conic.b)
         try:
-            answer = engine.solve(replace(conic, b=b), careful)
+            answer = engine.solve(replace(conic, b=b), care)
         except SolverError:
             if not (more and far.any()):
                 raise
@@ -189,7 +194,7 @@ def _solution(name: str, parts: Parts, origin: Floats, best: _Checked, iteration
         for k, t in enumerate(parts.terms)
     )
     fault, status, optimality, gap = None, "optimal", found.optimality, best.gap
-    if not optimality <= OPTIMALITY:
+    if not optimality <= best.limit:
         fault = found.words + f" ({name} stopped with status '{answer.stop}')" * bool(answer.stop)
     if len(best.conic.integers):
         status, gap = answer.stop or status, max(gap, objective - answer.bound)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ssopt.arrays import Floats, Sparse, entry_rows, transposed, with_values
 from ssopt.formulation.conic import Conic
-from ssopt.linalg.augmented import reciprocal
 from ssopt.linalg.patterns import Pattern
 
-_ROUNDS = 10
+_ROUNDS, _NEAR = 10, 3.0
 
 
 class Scaling:
     """y is `columns` times the scaled unknowns, and z is `rows` times the scaled duals.
+    A row's breach is judged at `strictness` times its size.
 
     An unknown's unit moves the residuals by a sigma. A row takes its unit from the unknowns in it
     that have one, and hands it on to the others. The matrices keep the patterns of those `before`.
@@ -22,18 +22,24 @@ class Scaling:
     def __init__(self, conic: Conic, reach: Floats, before: "Scaling | None" = None) -> None:
         squares, owner = with_values(conic.A, conic.A.data**2), conic.cones.owner
         free = ~np.isin(np.arange(len(reach)), conic.integers)
-        columns, rows = reciprocal(reach) * free, np.zeros(len(owner))
+        columns, rows = _inverse(reach) * free, np.zeros(len(owner))
         heads = np.flatnonzero(np.diff(owner, prepend=-1))
         for _ in range(_ROUNDS if len(owner) else 0):
             sizes = np.maximum.reduceat(squares @ columns**2, heads)[owner]
-            rows = np.where(rows > 0, rows, reciprocal(np.sqrt(sizes)))
-            found = reciprocal(np.sqrt(transposed(squares) @ rows**2))
+            rows = np.where(rows > 0, rows, _inverse(np.sqrt(sizes)))
+            found = _inverse(np.sqrt(transposed(squares) @ rows**2))
             if not (new := (columns == 0) & (found > 0) & free).any():
                 break
             columns[new] = found[new]
         columns[columns == 0], rows[rows == 0] = 1, 1
         stiffness = np.maximum(conic.P.diagonal() * columns**2 * free, 1)
-        self.columns, self.rows = columns / np.sqrt(stiffness), rows
+        # A unit that was handed on can be coarse, so a row must hold in its own as well.
+        self.columns, self.strictness = columns / np.sqrt(stiffness), np.maximum(rows, 1)
+        if len(owner) > (linear := conic.cones.linear):
+            # An interior point starts near the apex, and loses digits on a cone far from that.
+            far = np.maximum.reduceat(np.abs(conic.b) * rows, heads)[owner]
+            rows[linear:] /= np.maximum(far[linear:] / _NEAR, 1)
+        self.rows = rows
 
         if before is not None and before._A.shape == conic.A.shape:
             self._patterns: list[Pattern] = before._patterns
@@ -49,3 +55,8 @@ class Scaling:
         """Where the noise is only this share of a sigma, all values are in that `unit`."""
         q, b = conic.q * self.columns / unit, conic.b * self.rows / unit
         return replace(conic, P=self._P, q=q, offset=conic.offset / unit**2, A=self._A, b=b)
+
+
+def _inverse(sizes: Floats) -> Floats:
+    """Zero stands for a unit that is not known yet."""
+    return 1 / np.where(sizes > 0, sizes, np.inf)

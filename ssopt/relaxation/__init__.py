@@ -1,0 +1,1 @@
+"""The AC equations, made convex in W = V V*."""
