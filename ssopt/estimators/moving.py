@@ -252,7 +252,7 @@ class MHE(Estimator):
             fit = watchdog.reconsidered(fit, self._minimiser)
         recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
         if horizon is not None:
-            corrected = fit.program.extension is not None and fit.program.extension.corrects_arrival
+            corrected = bool(fit.program.extension and fit.program.extension.corrects_arrival)
             horizon = horizon.solved(last, memory.rotation, corrected)
             if self._restart and (fresh := self._restarted(memory, horizon, recent, fit)):
                 horizon, fit = fresh

@@ -99,14 +99,18 @@ class Splice:
                 picks = unit_rows(n + own + np.arange(len(free)), self._width)
                 blocks[-1] = blocks[-1] + unit_rows(free, len(terms[0].b)).T @ picks
         blocks.append(unit_rows(n + np.arange(own), self._width))
-        self._T = T = sp.vstack(blocks, "csr")
+        self._T = T = compact(sp.vstack(blocks, "csr"))
 
         maps, forms, self._lifts = [T], [piece.conic], []
         self.reach = np.zeros(self._width)
         for k, (term, (form, inside)) in enumerate(zip(terms, parts.forms, strict=True)):
-            rows = sp.csr_array(piece.maps[k][0] @ T) if k in piece.maps else -term.A
+            rows = compact(piece.maps[k][0] @ T) if k in piece.maps else -term.A
             rows, m = scale_rows(rows, inside), len(inside)
-            self.reach += sums(rows.indices, rows.data**2, len(self.reach))
+            reach = sums(rows.indices, rows.data**2, len(self.reach))
+            if k in piece.maps:  # whose new residual may reach x only through a constraint
+                plain = scale_rows(term.A, inside)
+                reach = np.maximum(reach, sums(plain.indices, plain.data**2, len(reach)))
+            self.reach += reach
             squared = np.sum(np.diff(rows.indptr) ** 2.0) * (form.P.nnz > 0)
             self._lifts.append(lifted or squared > _FILL * (rows.nnz + 1000))
             if self._lifts[-1]:

@@ -54,7 +54,7 @@ class Additions:
     named: dict[str, list[cp.Constraint]] = field(default_factory=dict)
     shared: dict[str, cp.Variable] = field(default_factory=dict)
     reads_losses: bool = False
-    corrects_arrival: bool = False
+    corrects_arrival: bool | None = None
 
 
 class Statement:
@@ -89,7 +89,8 @@ class Statement:
         self.x, self.states, self.residuals, self.losses = x, states, dict(residuals), losses
         vars(self).update(numbers)
         self.variables: dict[str, cp.Variable] = {}
-        self.corrects_arrival, self._additions, self._suffix = False, additions, ""
+        self.corrects_arrival: bool | None = None
+        self._additions, self._suffix = additions, ""
         self._named: dict[str, list[cp.Constraint]] = {}
 
     def variable(
@@ -211,7 +212,7 @@ class Call:
                 additions.losses[name] = loss
         additions.variables, additions.named = statement.variables, statement._named
         additions.reads_losses = getattr(statement.losses, "read", True)
-        additions.corrects_arrival = bool(statement.corrects_arrival)
+        additions.corrects_arrival = statement.corrects_arrival
 
 
 class _ShapeError(InputError):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from ssopt.arrays import Floats, Ints, Sparse, same_pattern, same_values, scale_rows
+from ssopt.arrays import Floats, Ints, Sparse, compact, same_pattern, same_values, scale_rows
 from ssopt.errors import InputError
 from ssopt.formulation.conic import Cones, Conic
 
@@ -100,7 +100,7 @@ class Translation:
         self._columns = kept = np.r_[first, own]
         entries = (A[:, at].tocsc() for at in self._eliminated)
         self._defining = [(each.indices, 1 / each.data) for each in entries]
-        A = A[:, kept]
+        A = compact(A[:, kept])
         self._maps = [scale_rows(A[rows], -signs) for rows, signs in self._defining]
         gone = np.concatenate([np.zeros(0, int), *(rows for rows, _ in self._defining)])
         self._rows = np.setdiff1d(np.arange(self._height), gone)
@@ -115,7 +115,16 @@ class Translation:
         )
         P, empty = P[kept][:, kept], np.zeros(0)
         integers = np.union1d(binary, whole)
-        self._form = Conic((P + P.T) / 2, empty, 0.0, A[self._rows], empty, cones, integers, binary)
+        self._form = Conic(
+            compact(sp.csr_array(P + P.T) / 2),
+            empty,
+            0.0,
+            A[self._rows],
+            empty,
+            cones,
+            integers,
+            binary,
+        )
 
     def unpack(self, y: Floats, z: Floats) -> None:
         """Give the problem's variables these values, and its constraints these duals."""

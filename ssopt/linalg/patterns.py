@@ -105,6 +105,6 @@ def unit_rows(columns: Ints, width: int, values: Any = 1.0) -> Sparse:
 
 
 def shifted(matrix: Sparse, column: int, width: int) -> Sparse:
-    """The matrix as a part of a wider one, from this column on."""
+    """The matrix as a part of a wider one, from this column on. Its indices must be sorted."""
     entries = matrix.data, matrix.indices + column, matrix.indptr
     return compact(sp.csr_array(entries, (matrix.shape[0], width)))

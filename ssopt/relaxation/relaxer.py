@@ -123,6 +123,8 @@ class Relaxer:
                 break
             ceilings = np.where(over, self._ceilings(frames, sizes), ceilings)
         x = self.model.state(self.lifting.voltages(solution.x))
+        # What the solver has left undone, it has not proved.
         gap = 0.0 if solution.extended is None else solution.extended.gap
+        gap += max(verdict.optimality, 1e-9) * max(abs(verdict.objective), 1)
         readings = np.where(self._squared, sizes, self._rows @ solution.x)
         return Relaxed(program, solution, x, readings, verdict.objective - gap, self.lifting)

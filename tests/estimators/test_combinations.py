@@ -3,6 +3,7 @@
 from functools import cache, partial
 from types import SimpleNamespace
 
+import cvxpy as cp
 import dense
 import numpy as np
 import pytest
@@ -185,7 +186,37 @@ def draw_dynamics(rng, how, x, n, gap):
     return lambda v: np.r_[A @ v[:n] + told["u"], v[n:]], variance, told
 
 
-def draw(seed, learnt=False):
+def extended(rng, loss, options, g, G, moving, priors):
+    """The same estimator, with some of its loss and bounds moved into an extension."""
+    moves = ["nothing", "losses", "attack"][: {"huber": 3, "hampel": 1}.get(loss, 2)]
+    how = moves[-1 if rng.random() < 0.6 else 0]
+    # The arrival cost would have other weights, and a prior goes by the estimator's own loss.
+    how = "nothing" if (moving and how == "attack") or (priors and loss == "absolute") else how
+    caps = options.pop("bounds", None) is not None
+
+    def extend(statement):
+        residual = statement.residuals["measurement"]
+        copy = statement.variable("copy", residual.shape)
+        statement.constrain("copy", copy == (residual if indirect else 0))
+        if how == "losses":
+            statement.losses["measurement"] = LOSSES[loss][0]
+        if how == "attack":
+            attack = statement.variable("attack", residual.shape)
+            statement.penalise("attack", 3 * cp.norm1(attack))
+        statement.residuals["measurement"] = (copy if indirect else residual) - (
+            attack if how == "attack" else 0
+        )
+        for state in statement.states if caps else ():
+            statement.constrain("caps", G @ state <= g)
+
+    indirect = rng.random() < 0.5
+    options["extend"] = ssopt.compiled(extend) if rng.random() < 0.6 else extend
+    able = {"quadratic": ["osqp", "cvxpy"], "huber": ["osqp"], "absolute": ["highs"]}.get(loss, [])
+    options["solver"] = rng.choice([None, None, *able])
+    return LOSSES[loss if how == "nothing" else "quadratic"][0]
+
+
+def draw(seed, learnt=False, extend=False):
     rng = np.random.default_rng(seed)
     kind = rng.choice(["linear", "dc", "pmu", "polar", "ac"])
     loss = rng.choice(list(LOSSES), p=[0.5, 0.1, 0.15, 0.1, 0.15])
@@ -247,8 +278,13 @@ def draw(seed, learnt=False):
             return dense.polar_residual(z, equations(x)[0], sigma)
         return (z - equations(x)[0]) / sigma
 
+    own_loss, bad_data = LOSSES[loss][0], None if extend else bad_data
+    if extend:
+        own_loss = extended(
+            np.random.default_rng([seed, 1]), loss, options, g, G, bool(arrival), priors.any()
+        )
     if arrival:
-        options |= {"loss": LOSSES[loss][0], "arrival": str(arrival), "restart": False}
+        options |= {"loss": own_loss, "arrival": str(arrival), "restart": False}
         if how == "nonlinear":
             options["dynamics"] = (Learning if learnt else Moving)(lambda x: moves[0](x)[:n])
         if not (learnt and how == "nonlinear"):
@@ -257,7 +293,7 @@ def draw(seed, learnt=False):
     elif bad_data:
         ours = ssopt.WLS(model, window, bad_data=str(bad_data), **options)
     else:
-        ours = ssopt.MEstimator(model, LOSSES[loss][0], window, **options)
+        ours = ssopt.MEstimator(model, own_loss, window, **options)
     theirs = dense.Estimator(equalities, G, g, np.r_[flat, extra], loss, window, arrival, bad_data,
                              correlation, constant, priors, model.sigma)  # fmt: skip
     frames = [
@@ -331,3 +367,20 @@ def test_a_random_combination_with_a_learnt_q(seed):
         std = np.sqrt(np.diag(answer.covariance))
         np.testing.assert_allclose(estimate.std, std, rtol=3e-3, atol=1e-9)
         assert (abs(estimate.states - answer.states) <= 1e-2 * std + 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(2030, 2070))
+def test_a_random_combination_with_an_extension(seed):
+    case = draw(seed, extend=True)
+    ours, theirs = case.ours, case.theirs
+    for frame, gap, told in zip(case.frames, case.gaps, case.told, strict=True):
+        estimate = ours.step(frame.z, gap, sigma=frame.sigma, **told)
+        if theirs.arrival == "sparse":
+            theirs.spread = ours._memory.tracking.horizon.arrival.spread
+        answer = theirs.step(frame, case.x)
+        assert estimate.status == "optimal" and estimate.optimality <= 1e-5
+        if theirs.loss == "absolute":
+            assert estimate.objective == pytest.approx(answer.cost, rel=1e-5)
+        else:
+            std = np.sqrt(np.diag(answer.covariance))
+            assert (abs(estimate.states - answer.states) <= 2e-2 * std + 1e-9).all()

@@ -17,6 +17,7 @@ _COMMON = {
     "verbose": False,
     "presolve_enable": False,
     "chordal_decomposition_enable": False,
+    "max_threads": 1,
     "tol_gap_abs": 1e-9,
     "tol_gap_rel": 1e-9,
 }
@@ -31,6 +32,14 @@ _BY_CARE: list[dict[str, Any]] = [
     _SCALED,
     {},
 ]
+# PSD blocks that overlap make the linear systems singular at the optimum. With less
+# regularisation, or with QDLDL, Clarabel stalls early or breaks down on dense grids.
+_PSD = _SCALED | {"dynamic_regularization_enable": False, "direct_solve_method": "faer"}
+_PSD_BY_CARE: list[dict[str, Any]] = [
+    _PSD | {"static_regularization_constant": 1e-8, "max_iter": 60},
+    {},
+    _PSD | {"static_regularization_constant": 1e-7},
+]
 _IMPOSSIBLE = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
 
@@ -43,9 +52,11 @@ class Clarabel(Engine):
         solver, last = self._live.pop(care, (None, conic))
         alike = same_pattern(conic.P, last.P) and same_pattern(conic.A, last.A)
         changed = conic.P is not last.P or conic.A is not last.A
+        own = _COMMON | (_PSD_BY_CARE if conic.cones.psd else _BY_CARE)[care] | {**self._options}
         # Clarabel keeps its first equilibration, which other matrices would not suit.
-        if solver is None or not alike or conic.cones != last.cones or (changed and care == 2):
-            settings = self._settings(_COMMON | _BY_CARE[care] | {**self._options})
+        stale = changed and own.get("equilibrate_enable", True)
+        if solver is None or not alike or conic.cones != last.cones or stale:
+            settings = self._settings(own)
             P, A, cones = _upper(conic), conic.A.tocsc(), _cones(conic.cones)
             solver = clarabel.DefaultSolver(P, conic.q, A, conic.b, cones, settings)
         else:

@@ -25,10 +25,12 @@ _SETTINGS = {
     "adaptive_rho_interval": 50,
     "max_iter": 20_000,
 }
+_CAREFUL = {"polishing": True, "sigma": 1e-6}
 
 
 class Osqp(Engine):
     _last: Conic | None = None
+    _care = 0
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self._settings = settings
@@ -38,9 +40,10 @@ class Osqp(Engine):
         if last is None or conic.P is not last.P or conic.A is not last.A:
             self._P, self._A = sp.csc_array(sp.triu(conic.P)), conic.A.tocsc()
         alike = last and same_pattern(conic.P, last.P) and same_pattern(conic.A, last.A)
-        if care or not alike:
-            settings = _SETTINGS | {"polishing": care > 0} | {**self._settings}
+        if care or self._care or not alike:
+            settings = _SETTINGS | (_CAREFUL if care else {}) | {**self._settings}
             self._workspace = Workspace(self._P, self._A, settings)
+        self._care = care
         limits = {"l": row_floor(conic), "u": conic.b}
         result = self._workspace.solve(self._P.data, conic.q, self._A.data, **limits)
         stop = None if result.info.status == "solved" else result.info.status

@@ -20,7 +20,7 @@ from ssopt.solvers.system import System
 
 _GOOD = 1e-6  # an answer with a smaller optimality is not worth another try
 # Where PSD blocks overlap, their duals are not unique, and an interior point stalls sooner.
-_PSD_OPTIMALITY = 1e-4
+_PSD_OPTIMALITY = 1e-3
 # An interior point cannot bear a limit so many times further off than anything else.
 _FAR = 1e4
 _QUIET = 1e-2  # sigmas of noise, below which that is the unit
