@@ -1,5 +1,6 @@
 """Each script in examples/, checked against a published answer or a dense computation."""
 
+import itertools
 import runpy
 
 import numpy as np
@@ -106,3 +107,41 @@ def test_the_areas_agree_on_the_central_estimate():
     assert abs(alone - central[names["areas"][0].states]).max() > 1e-3
     np.testing.assert_allclose(names["x"], central, atol=2e-5)
     assert max(area.n_states for area in names["areas"]) < 0.5 * model.n_states
+
+
+def test_the_group_lasso_finds_the_spoofed_pmu_and_no_other():
+    names = example("spoofed_pmu")
+    model, z, data, result = (names[name] for name in ("model", "z", "data", "result"))
+    assert names["spoofed"] == [12]
+    assert abs(result.x - data.x).mean() < abs(ssopt.WLS(model).run(z).x - data.x).mean() / 1.5
+
+
+def test_low_rank_plus_sparse_beats_a_robust_fit_of_each_frame():
+    names = example("low_rank")
+    data, estimate = names["data"], names["estimate"]
+    assert (names["singular"] > 1e-5).sum() == 1
+    assert abs(estimate.states - data.x).mean() < abs(names["huber"].x - data.x).mean() / 1.5
+
+
+def test_the_integer_program_trims_what_a_search_of_all_pairs_does():
+    names = example("trimmed_squares")
+    model, estimate = names["model"], names["estimate"]
+    A = model.H.toarray() / model.sigma[:, None]
+    b = (names["data"].z[0] - model.offset) / model.sigma
+    squares = {
+        pair: np.linalg.lstsq(np.delete(A, pair, 0), np.delete(b, pair))[1].sum() or np.inf
+        for pair in itertools.combinations(range(len(b)), 2)
+    }
+    best = min(squares, key=squares.get)
+    assert tuple(np.flatnonzero(estimate.variables["out"])) == best
+    assert 0 <= squares[best] / 2 - estimate.objective <= len(b) * 0.125**2 / 2  # the tangents' gap
+
+
+def test_a_relaxation_finds_the_minimum_that_a_flat_start_misses():
+    names = example("relaxation")
+    flat, socp, sdp, started = names["estimates"].values()
+    model, z, truth = names["model"], names["data"].z[0], names["data"].x[0]
+    best = least_squares(lambda x: (z - model.measure(x)) / model.sigma, truth,
+                         lambda x: -model.jacobian(x).toarray() / model.sigma[:, None])  # fmt: skip
+    assert started.objective == pytest.approx(best.cost, rel=1e-3)
+    assert socp.lower_bound < sdp.lower_bound < best.cost < flat.objective / 4

@@ -14,7 +14,6 @@ class Horizon(NamedTuple):
 
     rates      by time, the rate of rotation that was assumed then, and the lag of that
     restarted  whether the prior has the first frame in its mean, so that this frame must leave
-    corrected  whether frames leave with their readings as an extension corrected them
     """
 
     arrival: Arrival
@@ -22,7 +21,6 @@ class Horizon(NamedTuple):
     frames: tuple[Frame, ...] = ()
     rates: tuple[tuple[float, float, float], ...] = ()
     restarted: bool = False
-    corrected: bool = False
 
     def shortened(self, length: int, assembler: Assembler, nominal: bool) -> "Horizon":
         """Frames leave with their final weights or, as the paper prints, their `nominal` ones."""
@@ -36,19 +34,16 @@ class Horizon(NamedTuple):
             weights = frame.rows.present if nominal else frame.weights
             sigmas = frame.model.sigma, assembler.model.sigma
             C, out = None if held is None else held.C, later.transition.at(x)
-            rows = frame.rows
-            if self.corrected and frame.correction is not None:
-                rows = rows._replace(b=rows.b + frame.correction)
-            arrival = arrival.absorb(Departure(rows, weights, x, C, frame.transition, out, *sigmas))
+            arrival = arrival.absorb(
+                Departure(frame.rows, weights, x, C, frame.transition, out, *sigmas)
+            )
             time = frame.time
         rates = tuple(row for row in self.rates if row[0] >= time)
-        return Horizon(arrival, time, frames[leaving:], rates, corrected=self.corrected)
+        return Horizon(arrival, time, frames[leaving:], rates)
 
-    def solved(self, newest: Frame, rotation: Rotation | None, corrected: bool) -> "Horizon":
+    def solved(self, newest: Frame, rotation: Rotation | None) -> "Horizon":
         rates = (*self.rates, (newest.time, rotation.rate, rotation.lag)) if rotation else ()
-        return Horizon(
-            self.arrival, self.time, (*self.frames[:-1], newest), rates, corrected=corrected
-        )
+        return Horizon(self.arrival, self.time, (*self.frames[:-1], newest), rates)
 
     def window(self, assembler: Assembler, rate: float) -> Window:
         """The past is turned at this rate, to read as it would now."""

@@ -252,8 +252,7 @@ class MHE(Estimator):
             fit = watchdog.reconsidered(fit, self._minimiser)
         recent = (*recent, last := fit.settled())[-watchdog.FRAMES :]
         if horizon is not None:
-            corrected = bool(fit.program.extension and fit.program.extension.corrects_arrival)
-            horizon = horizon.solved(last, memory.rotation, corrected)
+            horizon = horizon.solved(last, memory.rotation)
             if self._restart and (fresh := self._restarted(memory, horizon, recent, fit)):
                 horizon, fit = fresh
                 recent = (last := horizon.frames[-1],)

@@ -91,7 +91,7 @@ class Tracker:
         mean = np.where(noise.fixed, self._first_mean(recent[0]), recent[0].x)
         exact = isinstance(horizon.arrival, ExactArrival)
         return self._begun(W, mean, tuple(past.kept() for past in recent), exact)._replace(
-            rates=horizon.rates, corrected=horizon.corrected
+            rates=horizon.rates
         )
 
     def _begun(self, W: Sparse, mean: Floats, frames: tuple[Frame, ...], exact: bool) -> Horizon:

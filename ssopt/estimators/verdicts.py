@@ -14,7 +14,6 @@ from ssopt.solvers.handover import Relay
 # Of the readings, so many taken for bad leave too few to trust.
 _MOST_CLEANED = 0.15
 _COUPLED = 0.01  # of the other states, in a frame
-_LEAK = 10.0  # sigmas
 
 
 def doubts(
@@ -55,12 +54,6 @@ def doubts(
             "its W does. Its lower bound holds, but the voltages may be far off. Such frames have "
             "the status 'inexact'. Try the SDP, or more meters."
         )  # fmt: skip
-    if _leaks(fit):
-        yield "leak", lambda: (
-            f"The extension corrects a reading by over {_LEAK:g} sigmas, but the arrival cost will "
-            "take that reading as it was read. Set statement.corrects_arrival = True to have it "
-            "take the corrected one, or False to accept this."
-        )  # fmt: skip
     if relay.failure is not None:
         yield "solver", lambda: (
             f"The default solver handed a frame over to {relay.session.solver.name}, and will "
@@ -84,15 +77,6 @@ def doubts(
     if (why := model.implausibility(estimate.x)) is not None:
         estimate.status = "time limit" if fit.status == "time limit" else "implausible"
         yield "implausible", lambda: f"{why} Such frames have the status 'implausible'."
-
-
-def _leaks(fit: Fit) -> bool:
-    """Whether a large correction is about to be lost, and the user has not said either way."""
-    extension, extended = fit.program.extension, fit.solution.extended
-    if extension is None or extended is None or not fit.window.tracked:
-        return False
-    moved = np.abs(extended.shift) * fit.weights
-    return extension.corrects_arrival is None and bool(moved.max() > _LEAK)
 
 
 def _ambiguity(fit: Fit) -> str:

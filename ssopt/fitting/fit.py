@@ -100,12 +100,9 @@ class Fit:
         own = slice(first := k % len(window.frames) * m, first + m)
         residual = None if self.program.terms[0].loss.form == "quadratic" else self.residual[own]
         doubted = None if frame.doubted is None else frame.doubted & (self.weights[own] == 0)
-        extended = self.solution.extended
-        correction = None if extended is None else extended.shift[own] * window.rows[k].present
         return Frame(frame.model, frame.z, frame.time, window.state(self.solution.x, k),
                      window.rows[k], frame.transition, self.weights[own], residual,
-                     probe=frame.probe, frozen=frame.frozen, doubted=doubted,
-                     correction=correction)  # fmt: skip
+                     probe=frame.probe, frozen=frame.frozen, doubted=doubted)  # fmt: skip
 
     @property
     def loss(self) -> Loss:

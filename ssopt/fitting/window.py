@@ -38,7 +38,6 @@ class Frame(NamedTuple):
     probe       of a user's h, which may change
     frozen      whether it has changed, so that only `rows` still tell of this frame
     doubted     the readings to leave out of a rejecting loss's start
-    correction  what an extension added to the residuals
     """
 
     model: Model
@@ -54,7 +53,6 @@ class Frame(NamedTuple):
     probe: Probe | None = None
     frozen: bool = False
     doubted: Mask | None = None
-    correction: Floats | None = None
 
     def kept(self) -> "Frame":
         """This past frame, with its linearisations for any user's function that has changed."""

@@ -109,7 +109,6 @@ class Extension:
         self._extender, self.stated, self._losses = extender, stated, losses
         self.terms, self.setting = terms, setting
         self.function, self.forms = extender.function, extender.forms
-        self.corrects_arrival = stated.additions.corrects_arrival
         self._given: list[Any] = [
             None if p.value is None else np.array(p.value) for p in stated.given
         ]

@@ -54,7 +54,6 @@ class Additions:
     named: dict[str, list[cp.Constraint]] = field(default_factory=dict)
     shared: dict[str, cp.Variable] = field(default_factory=dict)
     reads_losses: bool = False
-    corrects_arrival: bool | None = None
 
 
 class Statement:
@@ -67,7 +66,6 @@ class Statement:
     present    which of those there are
     residuals  by term, its residuals in sigmas as one flat vector; replace one to change it
     losses     by term, its loss; replace one with any convex loss
-    corrects_arrival   set it to have the arrival cost take in the readings as corrected
 
     The terms are "measurement" and, in a moving horizon, "process" and "arrival". `point`,
     `readings` and `present` are arrays or, under `compiled`, cvxpy Parameters.
@@ -89,7 +87,6 @@ class Statement:
         self.x, self.states, self.residuals, self.losses = x, states, dict(residuals), losses
         vars(self).update(numbers)
         self.variables: dict[str, cp.Variable] = {}
-        self.corrects_arrival: bool | None = None
         self._additions, self._suffix = additions, ""
         self._named: dict[str, list[cp.Constraint]] = {}
 
@@ -169,7 +166,6 @@ class Call:
             residuals = {first: whole[k * m : (k + 1) * m]} | dict(others * (k == frames - 1))
             state = self.x[at]
             statement = Statement(additions, state, [state], numbers, residuals, losses)
-            statement.corrects_arrival = True
             statement._suffix = f"[{k}]" * (k < frames - 1)
             self._run(statement)
             changed.append(statement.residuals[first])
@@ -212,7 +208,6 @@ class Call:
                 additions.losses[name] = loss
         additions.variables, additions.named = statement.variables, statement._named
         additions.reads_losses = getattr(statement.losses, "read", True)
-        additions.corrects_arrival = statement.corrects_arrival
 
 
 class _ShapeError(InputError):

@@ -351,8 +351,8 @@ def test_an_extension_for_one_frame_is_applied_to_each(make, shared, wrap):
     result = make(MODEL, window=3, extend=wrap(extend)).run(data)
     clocks = np.array([result.variables[k]["clock"] for k in range(2, 12)])
     np.testing.assert_allclose(clocks.mean(0), [0, 0, 0.05, 0, 0, 0], atol=0.01)
-    alone = ssopt.WLS(MODEL, extend=extend).run(data)
-    assert np.abs(result.x - data.x)[4:].mean() < np.abs(alone.x - data.x)[4:].mean()
+    unaware = ssopt.WLS(MODEL, window=3).run(data)
+    assert np.abs(result.x - data.x)[4:].mean() < np.abs(unaware.x - data.x)[4:].mean() * 0.7
 
 
 def test_frame_by_frame_is_the_sum_of_the_frames_costs():
@@ -368,18 +368,10 @@ def test_frame_by_frame_is_the_sum_of_the_frames_costs():
     np.testing.assert_allclose(ours.variables["attack"], u - u.clip(-3, 3), atol=1e-3)
 
 
-def test_the_arrival_cost_takes_corrected_readings_if_it_is_told_to():
-    def told(statement):
-        attack(statement)
-        statement.corrects_arrival = True
-
+def test_an_attack_does_not_get_into_the_arrival_cost():
     data = ssopt.simulate(MODEL, 8)
     data.z[:, MODEL.meters.labels.index("v_re 4")] += 0.5
-    with pytest.warns(ssopt.SsoptWarning, match="arrival cost"):
-        raw = ssopt.MHE(MODEL, extend=attack).run(data)
-    corrected = ssopt.MHE(MODEL, extend=told).run(data)
-    errors = [np.abs(result.x - data.x)[-1].max() for result in (raw, corrected)]
-    assert errors[1] < 6e-3 < errors[0] / 2
+    assert np.abs(ssopt.MHE(MODEL, extend=attack).run(data).x - data.x)[-1].max() < 8e-3
 
 
 def test_a_fault_in_an_extension_that_knows_of_windows_is_not_hidden():
