@@ -3,7 +3,8 @@
 W's own entries would not do: a flow is their difference times an admittance of up to a million.
 So each link from bus i to j has the current J = y (V_j - t V_i), for an admittance y and a ratio t,
 and the unknowns are each bus's |V|^2, then each link's Im(t V_i conj J), then each link's |J|^2.
-Beyond a very stiff link, y times the rise in |V|^2 stands in for |V|^2.
+Beyond a very stiff link, y times the rise in |V|^2 stands in for |V|^2. Last comes the square of
+each injected current that is read, since in W that would join all the neighbours of its bus.
 """
 
 from functools import cached_property
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, compact, entry_rows, wrap
+from ssopt.arrays import Complexes, Floats, Ints, Sparse, compact, entry_rows, scale_rows, wrap
 from ssopt.grid.angles import incidence, no_load_angles, no_load_magnitudes, phase_shifts, stiffness
 from ssopt.grid.network import Network
 from ssopt.linalg.patterns import unit_rows
@@ -31,10 +32,6 @@ class Lifting:
     def __init__(self, net: Network, products: Products, kind: Kind) -> None:
         self.net, self.n = net, net.n_buses
         links, ratios = _branch_links(net)
-        weakest = min(links.values(), default=1.0)
-        for i, j in zip(*_pairs(products.left, products.right)[1:3], strict=True):
-            if i < j:  # an injected current's size also joins the neighbours of its bus
-                links.setdefault((int(i), int(j)), weakest)
         if kind == "sdp":
             links, self.cliques = chordal(self.n, links)
         else:
@@ -46,8 +43,17 @@ class Lifting:
         usual = zip(self._links, idle[j] / idle[i], strict=True)
         self._t = np.array([ratios.get(pair, t) for pair, t in usual], complex)
         self._y = np.array(list(self._links.values()))
-        self.size = self.n + 2 * len(i)
-        self.rows = compact(self.products(products.left, products.right).real)
+        wide = np.diff(products.left.indptr) > 2
+        self._injected = products.right[wide], products.buses[wide]
+        self._first = self.n + 2 * len(i)  # of the injected currents
+        self.size = self._first + int(wide.sum())
+        rows = self.products(scale_rows(products.left, 1.0 - wide), products.right).real
+        own = unit_rows(np.flatnonzero(wide), len(wide)).T @ self._injected_squares
+        self.rows = compact(sp.csr_array(rows + own))
+
+    @property
+    def _injected_squares(self) -> Sparse:
+        return unit_rows(np.arange(self._first, self.size), self.size)
 
     @cached_property
     def _entries(self) -> Sparse:
@@ -107,10 +113,12 @@ class Lifting:
     def blocks(self) -> dict[int, Sparse]:
         """By size, each clique's T W T* row by row, for T V = one voltage and a tree's drops.
 
-        Each drop is times the root of its admittance. Its square is then the branch's loss, so
-        that noise moves all of a block's entries about as much.
+        Each drop is scaled so that its square is what the meters see of it: the branch's loss or,
+        if that is read, its current's square. Noise then moves all of a block's entries as much.
         """
-        found, links, root = {}, np.arange(len(self._i)), np.sqrt(self._y)
+        found, links, y = {}, np.arange(len(self._i)), self._y
+        seen = abs(self.rows[:, self._first - len(y) : self._first]).max(axis=0).toarray().ravel()
+        root = y * np.sqrt(np.maximum(np.minimum(seen, 1), 1 / y))
         entries = np.r_[root, -root * self._t], (np.tile(links, 2), np.r_[self._j, self._i])
         drops = sp.csr_array(entries, (len(links), self.n))
         every = sp.vstack([sp.eye_array(self.n), drops], "csr")
@@ -120,12 +128,19 @@ class Lifting:
             T = np.c_[[c[0] for c in own], self.n + self._link(trees[..., 0], trees[..., 1])]
             left, right = T.repeat(size, axis=1).ravel(), np.tile(T, size).ravel()
             found[size] = self.products(every[left], every[right])
+        currents, buses = self._injected
+        if len(buses):  # |V|^2 |I|^2 >= |S|^2
+            S = self.products(unit_rows(buses, self.n), currents)
+            rows = sp.vstack([self.squares[buses], S, S.conj(), self._injected_squares], "csr")
+            rows = rows[np.arange(4 * len(buses)).reshape(4, -1).T.ravel()]
+            found[2] = sp.vstack([found[2], rows], "csr") if 2 in found else rows
         return found
 
     def lifted(self, V: Complexes) -> Floats:
         near = self._t * V[self._i]
         J = self._y * (V[self._j] - near)
-        plain = np.r_[np.abs(V) ** 2, (near * J.conj()).imag, np.abs(J) ** 2]
+        currents = np.r_[J, self._injected[0] @ V]
+        plain = np.r_[np.abs(V) ** 2, (near * J.conj()).imag, np.abs(currents) ** 2]
         parents, scale = self._stiff_forest
         return np.asarray(scale * (plain - parents @ plain))
 
@@ -176,4 +191,5 @@ def _pairs(left: Sparse, right: Sparse) -> tuple[Ints, Ints, Ints, Complexes]:
     first = np.arange(left.nnz).repeat(counts)
     second = np.arange(len(first)) + (right.indptr[rows] - np.cumsum(counts) + counts)[first]
     i, j = left.indices[first].astype(int), right.indices[second].astype(int)
-    return rows[first], i, j, left.data[first] * right.data[second].conj()
+    values = left.data[first] * right.data[second].conj()
+    return rows[first][kept := values != 0], i[kept], j[kept], values[kept]

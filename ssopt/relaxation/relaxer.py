@@ -125,6 +125,6 @@ class Relaxer:
         x = self.model.state(self.lifting.voltages(solution.x))
         # What the solver has left undone, it has not proved.
         gap = 0.0 if solution.extended is None else solution.extended.gap
-        gap += max(verdict.optimality, 1e-9) * max(abs(verdict.objective), 1)
+        gap += max(verdict.optimality, 1e-9) * max(abs(verdict.objective), len(term.b) ** 0.5)
         readings = np.where(self._squared, sizes, self._rows @ solution.x)
         return Relaxed(program, solution, x, readings, verdict.objective - gap, self.lifting)

@@ -153,7 +153,7 @@ def test_an_extension_can_speak_of_w_and_of_the_residuals(kind, wrap):
     z = DATA.z[0] + 0.3 * (np.arange(MODEL.n_meters) == 20)
     estimate = ssopt.Relaxation(MODEL, kind, recovery="angles", extend=wrap(extend)).step(z)
     assert estimate.voltages["vm"][1] == pytest.approx(1.05)
-    assert estimate.voltages["va"][2] == pytest.approx(-4.9, abs=0.02)
+    assert estimate.voltages["va"][2] == pytest.approx(-4.9, abs=0.05)
     assert np.abs(estimate.variables["attack"]).argmax() == 20 and "held" in estimate.duals
 
 

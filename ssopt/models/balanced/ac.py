@@ -193,8 +193,8 @@ class ACModel(GridModel):
                 "and q. Leave them out of the model."
             )
         parts = [self._equations, *([self._no_injection] if self.zero_injection else [])]
-        left, right, squared = zip(*(part.products() for part in parts), strict=True)
-        return Products(stacked(left), stacked(right), np.concatenate(squared))
+        left, right, *rest = zip(*(part.products() for part in parts), strict=True)
+        return Products(stacked(left), stacked(right), *map(np.concatenate, rest))
 
     @cached_property
     def _no_injection(self) -> _PolarEquations:

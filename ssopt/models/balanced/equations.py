@@ -91,7 +91,7 @@ class Equations:
         self._turn = self._ones = np.ones(len(readers), complex)
         self._timed_at = np.where(power | (not timed), -1, places.bus)
         self.rows, self.columns = entry_rows(self.L), self.L.indices.astype(np.intp)
-        self._power_bus = bus[self._power]
+        self._power_bus, self._buses = bus[self._power], places.bus
         self._own_entry = np.flatnonzero(self.columns == bus[self.rows])[self._power]
 
         self.parts = 2 * self.sites + meters.of_type("q", "v_im", "i_im", *ANGLE_TYPES)
@@ -168,11 +168,11 @@ class Equations:
     def products(self) -> Products:
         """For meters of P, Q and magnitudes."""
         right, squared = self.L[self.sites], self.sites >= self._power.stop
-        buses = np.append(self._power_bus, 0)[np.minimum(self.sites, self._power.stop)]
+        buses = self._buses
         turns = np.where(self.parts % 2, -1j, 1)  # Q is the real part of -j S
         own = scale_rows(unit_rows(buses, right.shape[1]), turns)
         left = scale_rows(own, 1.0 - squared) + scale_rows(right, 1.0 * squared)
-        return Products(left, right, squared)
+        return Products(left, right, squared, buses)
 
     def with_sigma(self, sigma: Floats) -> Self:
         other = copy.copy(self)

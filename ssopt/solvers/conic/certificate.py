@@ -18,7 +18,8 @@ class Certificate(NamedTuple):
     primal  the largest breach of a cone
     dual    the Lagrangian's largest derivative, or a dual's breach of its cone
     gap     how far the objective can be above the optimum
-    size    what that is measured against: the objective, but not a wild reading's share of it
+    size    what that is measured against: the objective, kept between the number of readings and
+            its root, so that neither a wild reading nor exact ones distort it
     """
 
     primal: float
@@ -47,7 +48,7 @@ def certificate(
     """Of an answer to a scaled form. If `spared`, rounding error is allowed."""
     cones, Py, owner = conic.cones, conic.P @ y, conic.cones.owner
     objective = float(y @ (Py / 2 + conic.q)) + conic.offset
-    size, gradient = max(1.0, min(abs(objective), readings)), Py + conic.q
+    size, gradient = min(max(abs(objective), readings**0.5), readings), Py + conic.q
     if not len(z) and not spared:
         return Certificate(0.0, np.abs(gradient).max(initial=0), 0.0, size, 0.0)
     s = np.minimum(conic.b, 1e300) - conic.A @ y
