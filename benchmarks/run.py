@@ -17,6 +17,7 @@ NAMES = (
     "ac",
     "own_parts",
     "extensions",
+    "relaxations",
     "bad_data",
     "convergence",
     "outside",

@@ -24,15 +24,18 @@ _KEPT_SHAPES = 32  # a long window passes many sizes once
 
 
 class Extender:
-    """An estimator's `extend` function. If that is compiled, its statements are kept."""
+    """An estimator's `extend` function. If that is compiled, its statements are kept.
 
-    def __init__(self, function: Callable[[Any], None]) -> None:
-        self.function, self.forms = function, LossForms()
+    It is `degenerate` if its cones overlap, so that no solver gets as close as usual.
+    """
+
+    def __init__(self, function: Callable[[Any], None], degenerate: bool = False) -> None:
+        self.function, self.degenerate, self.forms = function, degenerate, LossForms()
         self._kept: dict[Hashable, list[Stated]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy states it anew, since cvxpy gives copied variables other identities."""
-        return Extender, (self.function,)
+        return Extender, (self.function, self.degenerate)
 
     def stated(self, terms: Sequence[Term], setting: Setting) -> "Stated":
         key = setting.shape, len(setting.z), *((term.name, term.A.shape) for term in terms)
@@ -109,6 +112,7 @@ class Extension:
         self._extender, self.stated, self._losses = extender, stated, losses
         self.terms, self.setting = terms, setting
         self.function, self.forms = extender.function, extender.forms
+        self.degenerate = extender.degenerate
         self._given: list[Any] = [
             None if p.value is None else np.array(p.value) for p in stated.given
         ]

@@ -115,14 +115,16 @@ class Lifting:
 
         Each drop is scaled so that its square is what the meters see of it: the branch's loss or,
         if that is read, its current's square. Noise then moves all of a block's entries as much.
+        Larger blocks mix both kinds, and solve best halfway.
         """
         found, links, y = {}, np.arange(len(self._i)), self._y
         seen = abs(self.rows[:, self._first - len(y) : self._first]).max(axis=0).toarray().ravel()
-        root = y * np.sqrt(np.maximum(np.minimum(seen, 1), 1 / y))
-        entries = np.r_[root, -root * self._t], (np.tile(links, 2), np.r_[self._j, self._i])
-        drops = sp.csr_array(entries, (len(links), self.n))
-        every = sp.vstack([sp.eye_array(self.n), drops], "csr")
+        beyond_loss = np.maximum(np.minimum(seen, 1) * y, 1)
+        at = np.tile(links, 2), np.r_[self._j, self._i]
+        drops = sp.csr_array((np.r_[np.ones(len(y)), -self._t], at), (len(y), self.n))
         for size in sorted({len(clique) for clique in self.cliques}):
+            scale = np.sqrt(y * beyond_loss ** (1 if size == 2 else 0.5))
+            every = sp.vstack([sp.eye_array(self.n), scale_rows(drops, scale)], "csr")
             own = [clique for clique in self.cliques if len(clique) == size]
             trees = np.array([stiffest_tree(clique, self._links) for clique in own])
             T = np.c_[[c[0] for c in own], self.n + self._link(trees[..., 0], trees[..., 1])]

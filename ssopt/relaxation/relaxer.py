@@ -64,7 +64,7 @@ class Relaxer:
         self._constraints = self._lifted(limits, self.lifting.rows[m:])
         function = cones.Cones(self.lifting, extend)
         once = extend is None or isinstance(extend, Compiled)
-        self._extend = Extender(Compiled(function) if once else function)
+        self._extend = Extender(Compiled(function) if once else function, degenerate=True)
         self._idle = self.lifting.lifted(model.phasors(model.generic_state(0.0)))
 
     def _lifted(self, limits: Constraints | None, idle: Any) -> Constraints | None:

@@ -1,4 +1,4 @@
-"""The examples of docs/extending.md, as they stand there."""
+"""The examples of docs/extending.md and docs/formulations.md, as they stand there."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,13 +10,15 @@ from scipy.optimize import least_squares
 import ssopt
 from ssopt import losses
 
-BLOCKS = blocks(ROOT / "docs/extending.md")
+PAGES = [blocks(ROOT / "docs" / name) for name in ("extending.md", "formulations.md")]
 
 
 def example(title):
-    (code,) = (code for heading, code in BLOCKS if title in heading)
+    ((start, code),) = (
+        (page[0][1], code) for page in PAGES for name, code in page if title in name
+    )
     assert len(code.splitlines()) < 25 and "._" not in code
-    exec(BLOCKS[0][1] + code, names := {})
+    exec(start + code, names := {})
     return names
 
 

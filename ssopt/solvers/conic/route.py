@@ -18,9 +18,8 @@ from ssopt.solvers.conic.engine import Answer, Engine
 from ssopt.solvers.conic.scaling import Scaling
 from ssopt.solvers.system import System
 
-_GOOD = 1e-6  # an answer with a smaller optimality is not worth another try
-# Where PSD blocks overlap, their duals are not unique, and an interior point stalls sooner.
-_PSD_OPTIMALITY = 1e-3
+# Where cones overlap, their duals are not unique, and an interior point stalls sooner.
+_STALLED = 1e-3
 # An interior point cannot bear a limit so many times further off than anything else.
 _FAR = 1e4
 _QUIET = 1e-2  # sigmas of noise, below which that is the unit
@@ -34,10 +33,6 @@ class _Checked(NamedTuple):
     answer: Answer
     certificate: Certificate
     gap: float
-
-    @property
-    def limit(self) -> float:
-        return _PSD_OPTIMALITY if self.conic.cones.psd else OPTIMALITY
 
 
 @dataclass(eq=False)
@@ -93,9 +88,7 @@ class ConicRoute(Solver):
             iterations += found.answer.iterations
             if best is None or found.certificate.optimality < best.certificate.optimality:
                 best = found
-            if best.certificate.optimality <= (
-                best.limit if care or best.conic.cones.psd else _GOOD
-            ):
+            if best.certificate.optimality <= _limits(parts)[care > 0]:
                 self._troubled = self._troubled + 1 if care else 0
                 break
         if best is None:
@@ -145,12 +138,21 @@ class ConicRoute(Solver):
         if not np.isfinite(answer.y @ answer.y + answer.z @ answer.z):
             raise SolverError(f"{self.name} gave an answer that is not finite.")
         found = certificate(scaled, answer.y, answer.z, scaling, system.m)
-        if found.optimality > _GOOD:
+        if found.optimality > _limits(parts)[0]:
             found = certificate(scaled, answer.y, answer.z, scaling, system.m, spared=True)
         y[solved] = answer.y
         answer = answer._replace(y=columns * y, z=unit * rows * answer.z)
         found = found._replace(violation=unit * found.violation)
         return _Checked(splice, conic, answer, found, unit**2 * found.gap)
+
+
+def _limits(parts: Parts) -> tuple[float, float]:
+    """The optimality that spares a quick answer another try, and that which passes the check."""
+    if parts.piece.conic.cones.psd:
+        return _STALLED, _STALLED
+    if parts.extension is not None and parts.extension.degenerate:
+        return OPTIMALITY, _STALLED
+    return OPTIMALITY / 10, OPTIMALITY
 
 
 def _within_reach(engine: Engine, conic: Conic, care: int) -> Answer:
@@ -194,7 +196,7 @@ def _solution(name: str, parts: Parts, origin: Floats, best: _Checked, iteration
         for k, t in enumerate(parts.terms)
     )
     fault, status, optimality, gap = None, "optimal", found.optimality, best.gap
-    if not optimality <= best.limit:
+    if not optimality <= _limits(parts)[1]:
         fault = found.words + f" ({name} stopped with status '{answer.stop}')" * bool(answer.stop)
     if len(best.conic.integers):
         status, gap = answer.stop or status, max(gap, objective - answer.bound)
