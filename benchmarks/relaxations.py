@@ -39,7 +39,8 @@ def _accuracy(kind: str) -> Iterator[Row]:
         (("<=", 1e-5), ("<=", 1.5), None, ("<=", 1), None),
         strict=True,
     ):  # fmt: skip
-        detail = f"on {cases[values.argmax()]}, of {len(cases)} cases; median {np.median(abs(values)):.2g}"
+        worst, median = cases[values.argmax()], np.median(abs(values))
+        detail = f"on {worst}, of {len(cases)} cases; median {median:.2g}"
         yield Row(f"{kind.upper()}, {name}", abs(values.max()), unit, target, detail)
 
 

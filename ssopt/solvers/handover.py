@@ -72,6 +72,8 @@ class Relay:
         if not self._backed:
             raise error
         names = able_solvers(program, self._first.solver.name)[:_BACKUPS]
+        if program.extension is not None:  # on which OSQP can crawl for minutes
+            names = [name for name in names if name != "osqp"]
         tried = [name for name in names if name != self.session.solver.name]
         for name in tried:
             if name not in self.sessions:

@@ -19,7 +19,7 @@ from ssopt.solvers.registry import BUILT_IN, alternatives
 from ssopt.solvers.sketch import Sketch
 from ssopt.solvers.system import System
 
-_REFINEMENTS = _DRAWS = 4
+_REFINEMENTS = 4
 # Prepared solvers beyond the newest two are dropped once their matrices hold this many entries.
 _KEPT_ENTRIES = 500_000
 # Beyond this condition number, equalities are eliminated for a solver that does not hold them.
@@ -154,23 +154,13 @@ class Session:
         return bool(moved @ moved * max(1.0, prepared.system.w.max()) <= deviations**2)
 
     def spread(self, program: Program) -> Floats:
-        """Each unknown's standard deviation with all readings in full, to a factor of two.
-
-        It is a yardstick for tolerances, so it is found once for each sparsity pattern.
-        """
+        """The system's. It is only a yardstick, so it is found once for each sparsity pattern."""
         prepared = self._prepare(program)
         if prepared.spread is None:
             system = prepared.system
             prepared.spread = system.column_scale
             if self.full_rank:
-                weights = system.weights.copy()
-                readings = weights[system.slices[0]]
-                # A few missing ones do not matter enough for another factorisation.
-                if readings.mean() < 0.99 or not np.isin(readings, (0, 1)).all():
-                    readings[:] = 1
-                system.factor.update(weights, stale=True)
-                errors = system.factor.errors(_DRAWS)
-                prepared.spread = np.maximum(np.sqrt((errors**2).mean(0)), system.factor.scale)
+                prepared.spread = system.spread()
         return prepared.spread
 
     def forget_spread(self, program: Program) -> None:

@@ -21,6 +21,7 @@ from ssopt.linalg.refit import Refit
 PENALTY = 1e3
 # With more entries than this, there is memory for one factor only, which all uses then share.
 _HUGE = 1_500_000
+_DRAWS = 4
 _WILD = 300  # sigmas
 # What a sum of a few products can lose, relative to the sum of their sizes.
 _ROUNDING = 1e-14
@@ -171,6 +172,17 @@ class System:
             return 1.0
         size = np.sqrt(self.b @ self.b / self.m)
         return float(min(1.0, max(residual, 1e-3 * size))) if size else 1.0
+
+    def spread(self) -> Floats:
+        """Each unknown's standard deviation with all readings in full, to a factor of two."""
+        weights = self.weights.copy()
+        readings = weights[self.slices[0]]
+        # A few missing ones do not matter enough for another factorisation.
+        if readings.mean() < 0.99 or not np.isin(readings, (0, 1)).all():
+            readings[:] = 1
+        self.factor.update(weights, stale=True)
+        errors = self.factor.errors(_DRAWS)
+        return np.maximum(np.sqrt((errors**2).mean(0)), self.factor.scale)
 
     def rough_optimum(self) -> Floats:
         """The least-squares fit, freed from wild readings if the loss would ignore them.

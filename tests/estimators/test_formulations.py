@@ -167,6 +167,17 @@ def test_a_wild_reading_and_a_far_limit_cost_no_accuracy(wrap, wild):
     np.testing.assert_allclose(estimate.x, huber.x, atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["pmu", "ac"])
+def test_closed_switches_cost_no_accuracy(kind):
+    """A tiny gradient can then hide an error of a standard deviation."""
+    branches = (net := ssopt.load_case("ieee30")).branches.copy()
+    branches.loc[branches.index[[3, 12, 20]], ["r", "x"]] = 0, 1e-8
+    model = grid_model(kind, net.replace(branches=branches), zero_injection=True)
+    z = ssopt.simulate(model).z[0]
+    ours, huber = ssopt.WLS(model, extend=attack), ssopt.MEstimator(model, solver="direct").step(z)
+    assert (np.abs(ours.step(z).x - huber.x) < 1e-3 * huber.std + 1e-12).all()
+
+
 def test_sigmas_that_overstate_the_noise_cost_no_accuracy():
     rng = np.random.default_rng(0)
     H, z = rng.standard_normal((20, 3)), 1e-7 * rng.standard_normal(20)

@@ -17,7 +17,8 @@ def random_model(rng):
     t = np.r_[rng.integers(0, np.arange(1, n)), (f[n - 1 :] + rng.integers(1, n, n)) % n]
     x, some = 10 ** rng.uniform(-5.5, 0, len(f)), rng.random((2, len(f))) < 0.3
     branches = {
-        "from_bus": f, "to_bus": t, "x": x, "r": x * rng.random(len(f)), "b": rng.random(len(f)) / 9,
+        "from_bus": f, "to_bus": t, "x": x, "r": x * rng.random(len(f)),
+        "b": rng.random(len(f)) / 9,
         "ratio": 1 + some[0] * rng.uniform(-0.1, 0.1, len(f)), "shift": some[1] * 20.0,
     }  # fmt: skip
     net = ssopt.Network({"bus": range(n), "type": ["ref"] + ["pq"] * (n - 1)}, branches)

@@ -43,14 +43,20 @@ class Certificate(NamedTuple):
 
 
 def certificate(
-    conic: Conic, y: Floats, z: Floats, scaling: Scaling, readings: int, spared: bool = False
+    conic: Conic,
+    y: Floats,
+    z: Floats,
+    scaling: Scaling,
+    weakness: Floats,
+    readings: int,
+    spared: bool = False,
 ) -> Certificate:
     """Of an answer to a scaled form. If `spared`, rounding error is allowed."""
     cones, Py, owner = conic.cones, conic.P @ y, conic.cones.owner
     objective = float(y @ (Py / 2 + conic.q)) + conic.offset
     size, gradient = min(max(abs(objective), readings**0.5), readings), Py + conic.q
     if not len(z) and not spared:
-        return Certificate(0.0, np.abs(gradient).max(initial=0), 0.0, size, 0.0)
+        return Certificate(0.0, np.abs(gradient * weakness).max(initial=0), 0.0, size, 0.0)
     s = np.minimum(conic.b, 1e300) - conic.A @ y
     gradient += transposed(conic.A) @ z
     count = owner[-1] + 1 if len(z) else 0
@@ -63,5 +69,7 @@ def certificate(
         breach = shrink(breach, sums(owner, lost, count))
         slack = shrink(slack, sums(owner, lost * np.abs(z), count))
     primal = (breach[owner] * scaling.strictness / scaling.rows).max(initial=0)
-    dual = np.max([np.abs(gradient).max(initial=0), outside(cones, z, dual=True).max(initial=0)])
+    dual = np.max(
+        [np.abs(gradient * weakness).max(initial=0), outside(cones, z, dual=True).max(initial=0)]
+    )
     return Certificate(primal, dual, slack.sum(), size, violation)

@@ -1,7 +1,9 @@
 """From an extended program to its checked answer, on any engine."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from ssopt.errors import SolverError
 from ssopt.formulation.conic import Conic
 from ssopt.formulation.program import Program
 from ssopt.formulation.splice import Parts, Splice
+from ssopt.linalg.factor import RankError
 from ssopt.solvers.base import Extended, Solution, Solver
 from ssopt.solvers.check import OPTIMALITY
 from ssopt.solvers.conic.certificate import Certificate, certificate
@@ -22,6 +25,7 @@ from ssopt.solvers.system import System
 _STALLED = 1e-3
 # An interior point cannot bear a limit so many times further off than anything else.
 _FAR = 1e4
+_STIFF = 1e12  # a condition number at which squaring the rows loses too many digits
 _QUIET = 1e-2  # sigmas of noise, below which that is the unit
 
 
@@ -45,11 +49,11 @@ class _Form:
     _scaling: Scaling | None = None
     _fixed: Engine | None = field(default=None, repr=False)
 
-    def load(self, parts: Parts, origin: Floats) -> tuple[Splice, Conic, Scaling]:
+    def load(self, parts: Parts, origin: Floats, spread: Floats) -> tuple[Splice, Conic, Scaling]:
         if self._splice is None or self._scaling is None or not self._splice.holds(parts):
             self._splice = Splice(parts, self.lifted or self.engine.lifted)
             conic = self._splice.conic(parts, origin)
-            self._scaling = Scaling(conic, self._splice.reach, self._scaling)
+            self._scaling = Scaling(conic, self._splice.reach, spread, self.lifted, self._scaling)
             return self._splice, conic, self._scaling
         return self._splice, self._splice.conic(parts, origin), self._scaling
 
@@ -75,14 +79,14 @@ class ConicRoute(Solver):
         parts = Parts.of(program.terms, program.constraints, program.extension)
         best: _Checked | None = None
         iterations, failure = 0, None
-        for care in self._cares(program):
-            form = self._form(program, lifted=care == 2)
+        for lifted, care in self._tries(program):
+            form = self._form(program, lifted)
             near = best.answer.y if best and care and best.splice is form._splice else None
             try:
                 found = self._checked(form, parts, origin, care, near)
             except SolverError as error:
                 failure = error
-                if care and best is None:
+                if care == 1 and lifted and best is None:
                     break
                 continue
             iterations += found.answer.iterations
@@ -102,11 +106,22 @@ class ConicRoute(Solver):
         self._refined = program
         return self.solve(program, solution.x)
 
-    def _cares(self, program: Program) -> range:
-        """Where quick tries keep failing, they are rare."""
+    def _tries(self, program: Program) -> list[tuple[bool, int]]:
+        """Whether each is lifted, and its care. Where quick ones keep failing, they are rare."""
+        factor = self._system.factor
+        stiff = bool(factor.count and factor.condition > _STIFF)
         if "integers" in program.needs:
-            return range(1)
-        return range(self._troubled >= 3 and self._troubled % 10 > 0, 3)
+            return [(False, 0)]
+        quick = self._troubled < 3 or self._troubled % 10 == 0
+        return [(False, 0), (False, 1), (True, 1), (True, 2)][2 if stiff else not quick :]
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """Each unknown's standard deviation without the extension, if the readings give it one."""
+        with suppress(RankError):
+            if self._system.factor.count:
+                return self._system.spread()
+        return np.zeros(0)
 
     def _form(self, program: Program, lifted: bool) -> _Form:
         if (key := (frozenset(program.needs), lifted)) not in self._forms:
@@ -116,7 +131,7 @@ class ConicRoute(Solver):
     def _checked(
         self, form: _Form, parts: Parts, origin: Floats, care: int, near: Floats | None
     ) -> _Checked:
-        splice, conic, scaling = form.load(parts, origin)
+        splice, conic, scaling = form.load(parts, origin, self._spread)
         system, whole = self._system, conic.integers
         unit = system.noise(float(np.abs(system.evaluate(origin)[0]).mean()))
         unit = unit if unit < _QUIET and not len(whole) else 1.0
@@ -137,9 +152,11 @@ class ConicRoute(Solver):
             answer = _within_reach(form.engine, scaled, care)
         if not np.isfinite(answer.y @ answer.y + answer.z @ answer.z):
             raise SolverError(f"{self.name} gave an answer that is not finite.")
-        found = certificate(scaled, answer.y, answer.z, scaling, system.m)
+        found = certificate(scaled, answer.y, answer.z, scaling, scaling.weakness[solved], system.m)
         if found.optimality > _limits(parts)[0]:
-            found = certificate(scaled, answer.y, answer.z, scaling, system.m, spared=True)
+            found = certificate(
+                scaled, answer.y, answer.z, scaling, scaling.weakness[solved], system.m, spared=True
+            )
         y[solved] = answer.y
         answer = answer._replace(y=columns * y, z=unit * rows * answer.z)
         found = found._replace(violation=unit * found.violation)

@@ -7,19 +7,28 @@ import numpy as np
 from ssopt.arrays import Floats, Sparse, entry_rows, transposed, with_values
 from ssopt.formulation.conic import Conic
 from ssopt.linalg.patterns import Pattern
+from ssopt.solvers.check import DISTANCE, OPTIMALITY
 
 _ROUNDS, _NEAR = 10, 3.0
+_DEVIATION = OPTIMALITY / DISTANCE  # which makes one limit serve for both
 
 
 class Scaling:
     """y is `columns` times the scaled unknowns, and z is `rows` times the scaled duals.
-    A row's breach is judged at `strictness` times its size.
+    A row's breach is judged at `strictness` times its size, and a derivative at `weakness` times.
 
     An unknown's unit moves the residuals by a sigma. A row takes its unit from the unknowns in it
     that have one, and hands it on to the others. The matrices keep the patterns of those `before`.
     """
 
-    def __init__(self, conic: Conic, reach: Floats, before: "Scaling | None" = None) -> None:
+    def __init__(
+        self, conic: Conic, reach: Floats, spread: Floats, wide: bool, before: "Scaling | None"
+    ) -> None:
+        """`spread` has the standard deviation of the first unknowns, where that is known.
+
+        On a stiff grid that is far more than such a unit. If `wide`, it is the unit instead, lest
+        a solver's regularisation hold the weak directions back.
+        """
         squares, owner = with_values(conic.A, conic.A.data**2), conic.cones.owner
         free = ~np.isin(np.arange(len(reach)), conic.integers)
         columns, rows = _inverse(reach) * free, np.zeros(len(owner))
@@ -39,7 +48,12 @@ class Scaling:
             # An interior point starts near the apex, and loses digits on a cone far from that.
             far = np.maximum.reduceat(np.abs(conic.b) * rows, heads)[owner]
             rows[linear:] /= np.maximum(far[linear:] / _NEAR, 1)
-        self.rows = rows
+        known, self.rows, self.weakness = slice(len(spread)), rows, np.ones(len(columns))
+        unit = self.columns[known].copy()
+        if wide:
+            self.columns[known] = np.maximum(self.columns[known], spread)
+        self.weakness[known] = _DEVIATION * spread / self.columns[known]
+        self.weakness[known] = np.maximum(self.weakness[known], unit / self.columns[known])
 
         if before is not None and before._A.shape == conic.A.shape:
             self._patterns: list[Pattern] = before._patterns
