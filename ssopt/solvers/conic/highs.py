@@ -54,7 +54,8 @@ class Highs(Engine):
         if len(conic.integers):
             return self._search(conic)
         highs, last, (m, n) = self._highs, self._last, conic.A.shape
-        if last is not None and conic.A is last.A and not care:
+        able = hasattr(highs, "changeRowsBounds")  # which highspy 1.11 lacks
+        if able and last is not None and conic.A is last.A and not care:
             highs.changeColsCost(n, np.arange(n, dtype=np.int32), conic.q)
             highs.changeRowsBounds(m, np.arange(m, dtype=np.int32), row_floor(conic), conic.b)
         else:
