@@ -75,16 +75,16 @@ def compare(
         options.setdefault(name, {})[option] = value
     names = [name for item in solver or () for name in item.split(",")] or None
 
-    comparisons, tables = [], []
+    comparisons, tables, relaxed = [], [], estimator.lower() in ("socp", "sdp")
     for net in [ssopt.load_case(case) for case in cases]:
-        meters = given.planned_meters(net, pmus, scada)
+        meters = given.planned_meters(net, pmus, scada or relaxed)
         blank = ssopt.Measurements(meters, np.zeros((0, len(meters))))
         grid = given.modelled(net, blank, model, zero_injection)[0]
         # The estimator only carries the past from frame to frame, so any quick solver will do.
         settings: dict[str, Any] = (
             {} if window is None else {"window": as_count(window, "--window")}
         )
-        if estimator.lower() not in ("lav", "chebyshev", "socp", "sdp"):
+        if estimator.lower() not in ("lav", "chebyshev") and not relaxed:
             settings["solver"] = "direct"
         chosen = ssopt.make_estimator(estimator, grid, **settings)
         programs = _programs(chosen, frames, seed, outliers)

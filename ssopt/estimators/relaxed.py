@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
+from ssopt.arrays import Floats, Mask
 from ssopt.dynamics.process import Given
 from ssopt.errors import InputError, option
 from ssopt.estimators.estimate import Estimate
@@ -27,7 +28,7 @@ from ssopt.relaxation.relaxer import Relaxed, Relaxer
 from ssopt.solvers.check import Check
 from ssopt.solvers.handover import Relay
 
-UNRELAXED = ("start", "reweight_from", "tolerance", "max_iterations", "unobservable")
+UNRELAXED = ("start", "constraints", "reweight_from", "tolerance", "max_iterations", "unobservable")
 
 
 def _as_fit(window: Window, loss: Loss, relaxed: Relaxed, found: Recovered) -> Fit:
@@ -45,12 +46,16 @@ def _as_fit(window: Window, loss: Loss, relaxed: Relaxed, found: Recovered) -> F
         violation = max(0.0, np.max(given.lower - c), np.max(c - given.upper))
         bounds = 0 if window.assembler.limits is None else len(window.assembler.limits.lower)
         multipliers = multipliers * np.r_[2 * c[:bounds], np.ones(len(c) - bounds)]  # by vm
+    if (extension := relaxed.program.extension).stated.additions.named.keys() != {"psd"}:
+        rank_one = relaxed.lifting.lifted(window.model.phasors(x))
+        violation = max(violation, extension.evaluate(rank_one, proof.own).breaches.max(initial=0))
     extended = replace(proof, shift=theirs + proof.shift - own)
     solution = replace(answer, x=x, multipliers=multipliers, extended=extended)
     terms = (replace(program.terms[0], loss=lifted.loss),)
     program = Program(terms, given, relaxed.program.extension)
     check = Check(objective, violation, proof.optimality)
-    status = "optimal" if found.close else "inexact"
+    # Voltages can cost less than the bound only by breaking a constraint that W meets.
+    status = "optimal" if found.close and objective >= relaxed.lower_bound else "inexact"
     return Fit(window, program, relaxed.program, solution, check, status, mirror=found.mirror)
 
 
@@ -98,7 +103,7 @@ class Relaxation(MEstimator):
         self.kind = choice("kind", kind, "socp", "sdp")
         self.recovery = choice("recovery", recovery, "fit", "angles")
         for name in (name for name in UNRELAXED if name in options):
-            raise InputError(f"A relaxation is one convex program, so it takes no {option(name)}.")
+            raise InputError(f"A relaxation takes no {option(name)}: see docs/relaxations.md.")
         if not check_loss(loss := Quadratic() if loss is None else loss).convex:
             raise InputError(
                 f"A relaxation needs a convex loss, and {loss!r} is not. For that loss, use "
@@ -133,6 +138,11 @@ class Relaxation(MEstimator):
         found = self._recovery(relaxed, list(window.frames))
         found = found if self.recovery == "fit" else found._replace(x=relaxed.x)
         return RelaxedEstimate(_as_fit(window, self.loss, relaxed, found), relaxed)
+
+    def _unobservable_error(self, memory: Memory, free: Mask, z: Floats) -> Exception:
+        error = super()._unobservable_error(memory, free, z)
+        error.args = (str(error).split(", or estimate the rest")[0] + ".",)
+        return error
 
     def __repr__(self) -> str:
         return super().__repr__().replace(":", f" ({self.kind}):", 1)

@@ -15,6 +15,7 @@ from ssopt.estimators.memory import Memory, Seen
 from ssopt.estimators.options import Options, choice
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.window import Frame, Window
+from ssopt.formulation.extension import Extension
 from ssopt.formulation.losses import Absolute, Huber, Loss, Quadratic
 from ssopt.formulation.terms import Constraints
 from ssopt.linalg.factor import RankError
@@ -96,10 +97,14 @@ class MEstimator(Estimator):
         values, limits = window.guess()[pinned], self._assembler.limits
         pins = Constraints(unit_rows(pinned, window.n), values, values)
         try:
-            if limits is None or not abs(limits.C)[:, np.flatnonzero(free)].nnz:
-                held = Window(self._assembler, window.frames, pins=pins)
+            held = Window(self._assembler, window.frames, pins=pins)
+            extension = self._extend and held.program(held.guess(), self.loss).extension
+            if limits is not None and abs(limits.C)[:, np.flatnonzero(free)].nnz:
+                reason = " Bounds cannot apply to it."
+            elif isinstance(extension, Extension) and extension.ties(free):
+                reason = " The extension ties it to the rest: use unobservable='allow' for that."
+            else:
                 return self._solve(memory, held)._without(free)
-            reason = " Bounds cannot apply to it."
         except RankError:
             reason = " The rest could not be estimated apart from it."
         error = self._unobservable_error(memory, free, window.frames[-1].z)

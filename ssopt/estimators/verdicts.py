@@ -50,9 +50,9 @@ def doubts(
         )  # fmt: skip
     if estimate.status == "inexact":
         yield "inexact", lambda: (
-            "The relaxation is too loose for these readings: no voltages were found that read as "
-            "its W does. Its lower bound holds, but the voltages may be far off. Such frames have "
-            "the status 'inexact'. Try the SDP, or more meters."
+            "The relaxation is too loose here: no voltages were found that read as its W does, "
+            "within its constraints. Its lower bound holds, but the voltages may be far off. Such "
+            "frames have the status 'inexact'. Try the SDP, or more meters."
         )  # fmt: skip
     if relay.failure is not None:
         yield "solver", lambda: (

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ssopt.arrays import Floats, Ints, Mask, Sparse
 from ssopt.formulation.compiled import Compiled
@@ -16,6 +17,7 @@ from ssopt.formulation.loss_forms import LossForms
 from ssopt.formulation.losses import Loss
 from ssopt.formulation.setting import Setting
 from ssopt.formulation.terms import Term
+from ssopt.linalg.patterns import unit_rows
 
 if TYPE_CHECKING:
     from ssopt.formulation.stated import Stated
@@ -179,6 +181,20 @@ class Extension:
         for matrix in (conic.P, conic.A, *(M for k, (M, _) in maps.items() if k)):
             used |= np.isin(np.arange(at.start, at.stop), matrix.indices[matrix.data != 0])
         return Missing(np.flatnonzero(lost & used), lost & mixed)
+
+    def ties(self, some: Mask) -> bool:
+        """Whether it ties these of the unknowns to any other, or to a residual."""
+        conic, maps, x, residuals = self.piece
+        if x.start == x.stop:
+            return False
+        owner = conic.cones.owner
+        cones = unit_rows(owner, owner.max(initial=-1) + 1).T @ abs(conic.A)
+        rows = sp.vstack([cones, abs(conic.P) + sp.eye_array(len(conic.q))], "csr")
+        rows.eliminate_zeros()
+        group = connected_components(sp.block_array([[None, rows.T], [rows, None]]), False)[1]
+        read = [M.indices[M.data != 0] for M, _ in maps.values()]
+        others = np.r_[np.flatnonzero(~some), x.stop : residuals[-1].stop, *read]
+        return bool(np.isin(group[x][some], group[others]).any())
 
     def unpack(self, y: Floats, z: Floats) -> list[Any]:
         """Put an answer to `piece` into the statement, and give what `evaluate` needs of it."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from ssopt.arrays import Floats
 from ssopt.errors import InputError
@@ -127,19 +128,27 @@ class Stated:
         return np.concatenate([np.zeros(0), *each])
 
     def prices(self) -> Floats:
-        """The size of the dual that goes with each of `breaches`."""
+        """The size of the dual that goes with each of `breaches`. A finite set has none."""
         each = (
             np.abs(np.broadcast_to(c.dual_value, c.shape)).ravel()
             if isinstance(c, _ELEMENTWISE)
-            else [sum(np.abs(part.value).sum() for part in c.dual_variables)]
+            else [sum(np.abs(y.value).sum() for y in c.dual_variables if y.value is not None)]
             for c in self.constraints
         )
         return np.concatenate([np.zeros(0), *each])
+
+    def variables(self) -> dict[str, np.ndarray]:
+        values = {name: variable.value for name, variable in self.additions.variables.items()}
+        return {name: np.array(_dense(value)) for name, value in values.items()}
 
     def duals(self) -> dict[str, Any]:
         """By name; a list, where one name has several constraints."""
         found = {name: list(map(_dual, each)) for name, each in self.additions.named.items()}
         return {name: each[0] if len(each) == 1 else each for name, each in found.items()}
+
+
+def _dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else value
 
 
 def _dual(constraint: cp.Constraint) -> Any:

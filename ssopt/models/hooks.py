@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, as_floats, require
-from ssopt.errors import InputError
+from ssopt.errors import InputError, either
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
 from ssopt.models.meters import Meters
@@ -108,8 +108,11 @@ class Hooks:
     def products(self) -> Products:
         """The readings and equalities as products of voltages, which a relaxation needs."""
         raise InputError(
-            "A relaxation needs an ACModel with its own equations, and none that is stacked, "
-            f"augmented or a subset. This is a {type(self).__name__}."
+            either(
+                "A relaxation needs an ACModel with its own equations, and none that is stacked, "
+                f"augmented or a subset. This is a {type(self).__name__}.",
+                "A relaxation needs --model ac, and readings of vm, im, p and q.",
+            )
         )
 
     def lone_readings(self, present: Mask) -> Ints:

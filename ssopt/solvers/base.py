@@ -59,9 +59,9 @@ class Extended:
 
 _NEEDS: dict[Need, str] = {
     "integers": "integer variables",
-    "cones": "a cone, such as a 2-norm",
-    "inequalities": "inequalities, or an atom that needs them, such as abs",
-    "squares": "a quadratic cost",
+    "cones": "a cone, such as a 2-norm or a relaxation's",
+    "inequalities": "an extension beside inequalities, which abs and Huber's loss need too",
+    "squares": "an extended program with a quadratic cost",
 }
 
 
@@ -130,7 +130,7 @@ class SystemSolver(Solver):
             lacking = [
                 words for need, words in _NEEDS.items() if need in program.needs - self._meets
             ]
-            return f"it cannot take an extended program that has {lacking[0]}" if lacking else None
+            return f"it cannot take {lacking[0]}" if lacking else None
         for term in program.terms:
             if term.loss.form not in self._forms:
                 curable = term.loss.form == "convex" and "weighted" in self._forms

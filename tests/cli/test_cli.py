@@ -305,3 +305,14 @@ def test_no_solver_is_named_unless_the_user_names_one(cli, monkeypatch):
     cli("estimate ieee14", PMU)
     cli("estimate ieee14 --solver qr", PMU)
     assert seen == [None, "qr"]
+
+
+def test_the_relaxations(cli):
+    wls = table(cli("estimate ieee14", SCADA, "-e", "huber")[0])
+    for flags in ("-e socp", "-e sdp", "-e huber --start relaxation"):
+        out, err = cli(f"estimate ieee14 {flags}", SCADA)
+        np.testing.assert_allclose(table(out)["vm"], wls["vm"], atol=5e-3)
+        assert ("none can cost less" in err) == ("start" not in flags)
+    assert "needs --model ac" in cli("estimate ieee14 -e socp", PMU, status=2)[1]
+    assert "--partial is for wls" in cli("estimate ieee14 -e sdp --partial", SCADA, status=2)[1]
+    assert "optimal" in cli("compare ieee14 -e socp --solver cvxpy --frames 1")[0]

@@ -187,6 +187,52 @@ def test_sigmas_that_overstate_the_noise_cost_no_accuracy():
     np.testing.assert_allclose(ours, bounded, atol=1e-12)
 
 
+@BOTH
+@pytest.mark.parametrize(
+    ("extend", "verdict"),
+    [
+        (lambda s: s.penalise("slope", 1e-7 * s.variable("v")), "unbounded"),
+        (lambda s: s.penalise("slope", s.variable("v", nonpos=True)), "unbounded"),
+        (lambda s: s.constrain("both", s.x[0] == 1, s.x[0] == 1.001), "infeasible"),
+        (lambda s: s.constrain("both", s.x[0] <= 1, s.x[0] >= 1.001), "infeasible"),
+    ],
+)
+def test_a_program_with_no_optimum_is_called_what_it_is(extend, verdict, wrap):
+    with pytest.raises(ssopt.SolverError, match=f"status '{verdict}'"):
+        ssopt.WLS(MODEL, extend=wrap(extend)).step(DATA.z[0])
+
+
+@BOTH
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_unusual_variables_and_limits(wrap):
+    def extend(statement):
+        faint, square = statement.variable("faint"), statement.variable("square", (2, 2), diag=True)
+        statement.penalise("faint", 1e-6 * faint + 1e-16 * faint**2)
+        statement.penalise("square", cp.sum_squares(square - 2))
+        statement.constrain("open", statement.x[:2] <= np.array([9, np.inf]))
+
+    found = ssopt.WLS(MODEL, extend=wrap(extend)).step(DATA.z[0]).variables
+    assert found["faint"] == pytest.approx(-5e9, rel=1e-4)
+    np.testing.assert_allclose(found["square"], 2 * np.eye(2), atol=1e-6)
+    steps = lambda s: s.constrain("set", cp.FiniteSet(s.x[1], [0.3, 0.52, 0.7]))  # noqa: E731
+    assert ssopt.LAV(LINE, extend=wrap(steps)).step(POINTS).x[1] == pytest.approx(0.52)
+
+
+def test_a_state_that_is_left_out_cannot_pull_on_the_rest():
+    model = ssopt.PMUModel(MODEL.net, ssopt.pmu_meters(MODEL.net, [2, 6]))
+    z = ssopt.simulate(model).z[0]
+    expected = ssopt.WLS(model, unobservable="nan").step(z).x
+    for apart in (attack, lambda s: s.penalise("each", 1e-3 * cp.sum_squares(s.x - 1))):
+        ours = ssopt.WLS(model, unobservable="nan", extend=apart).step(z).x
+        np.testing.assert_allclose(ours, expected, atol=1e-5)
+    for tied in (
+        lambda s: s.constrain("a", s.x[7] == s.x[5]),
+        lambda s: s.penalise("b", cp.norm(s.x)),
+    ):
+        with pytest.raises(ssopt.UnobservableError, match="extension ties it"):
+            ssopt.WLS(model, unobservable="nan", extend=tied).step(z)
+
+
 # Compiling
 
 
@@ -320,6 +366,18 @@ def test_a_missing_reading_is_in_no_penalty_or_constraint():
     estimate, plain = (ssopt.WLS(MODEL, extend=f).step(z) for f in (extend, None))
     np.testing.assert_allclose(estimate.x, plain.x, atol=1e-7)
     assert estimate.objective == pytest.approx(3 * plain.objective)
+
+
+@BOTH
+def test_a_sum_over_the_readings_that_there_are(wrap):
+    def extend(statement):
+        total = cp.vec(statement.present, order="C") @ statement.residuals["measurement"]
+        statement.constrain("sum", total == 0)
+
+    z = np.where(np.arange(58) == 4, np.nan, DATA.z[0])
+    assert (
+        abs(np.nansum(ssopt.WLS(MODEL, extend=wrap(extend)).step(z).residual / MODEL.sigma)) < 1e-6
+    )
 
 
 def test_an_extension_does_not_see_a_rejected_reading_moved():

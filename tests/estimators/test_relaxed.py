@@ -157,6 +157,14 @@ def test_an_extension_can_speak_of_w_and_of_the_residuals(kind, wrap):
     assert np.abs(estimate.variables["attack"]).argmax() == 20 and "held" in estimate.duals
 
 
+@pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
+def test_voltages_that_break_a_constraint_on_w_say_so():
+    estimator = ssopt.Relaxation(MODEL, extend=lambda s: s.constrain("cap", s.W(1) <= 1.0))
+    estimate = estimator.step(DATA.z[0])
+    assert estimate.violation == pytest.approx(estimate.voltages["vm"][1] ** 2 - 1)
+    assert estimate.objective < estimate.lower_bound and estimate.status == "inexact"
+
+
 def test_its_program_can_be_read_in_cvxpy_and_compared():
     estimator = ssopt.Relaxation(MODEL, "socp")
     program, bound = estimator.program(DATA.z[0]), estimator.step(DATA.z[0]).lower_bound
@@ -214,7 +222,7 @@ class Bent(ssopt.ACModel):
         (lambda: ssopt.Relaxation(MODEL, loss=losses.Hampel()), "needs a convex loss"),
         (lambda: ssopt.Relaxation(MODEL, start="flat"), "takes no start"),
         (lambda: ssopt.Relaxation(MODEL, bounds={"va": (-1, 1)}), "only bounds on vm"),
-        (lambda: ssopt.Relaxation(MODEL, solver="direct").step(DATA.z[0]), "has a cone"),
+        (lambda: ssopt.Relaxation(MODEL, solver="direct").step(DATA.z[0]), "cannot take a cone"),
         (lambda: ssopt.Relaxation(MODEL).step(DATA.z[0]).std, "not known for a relaxation"),
         (
             lambda: ssopt.Relaxation(MODEL, extend=lambda s: s.W(1, 14)).step(DATA.z[0]),

@@ -10,7 +10,7 @@ from ssopt.solvers.conic.engine import Answer, Engine
 
 # It lets equalities repeat and unknowns be idle, and refinement takes it out again.
 _REGULARISATION = 1e-13
-_ENOUGH, _STEPS = 1e-10, 10
+_ENOUGH, _STUCK, _STEPS = 1e-10, 1e-7, 10
 
 
 class KKT(Engine):
@@ -31,4 +31,10 @@ class KKT(Engine):
         while count < _STEPS and (not count or care or np.abs(left).max() > _ENOUGH):
             both, count = both + self._lu.solve(left), count + 1
             left = target - self._K @ both
+        # Where there is no solution, each step adds what is left over the regularisation.
+        if (off := np.abs(left)).max() > _STUCK and np.abs(
+            both
+        ).max() > off.max() / _REGULARISATION:
+            why = "unbounded" if off.argmax() < n else "infeasible"
+            raise SolverError(f"direct stopped with status '{why}'.")
         return Answer(both[:n], both[n:], count)

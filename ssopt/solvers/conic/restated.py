@@ -95,7 +95,8 @@ def _members(cones: Cones, s: cp.Variable) -> list[cp.Constraint]:
     for a, same in groupby(cones.power):
         columns = take(len(a) + 1, count := len(list(same)))
         if len(a) == 2:
-            found.append(cp.PowCone3D(columns[0], columns[1], columns[2], np.full(count, a[0])))
+            columns = columns if count > 1 else columns[:, 0]
+            found.append(cp.PowCone3D(columns[0], columns[1], columns[2], a[0]))
         else:
             found.append(cp.PowConeND(columns[:-1], columns[-1], np.tile(a, (count, 1)).T))
     return found

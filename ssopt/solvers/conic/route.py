@@ -95,9 +95,9 @@ class ConicRoute(Solver):
             if best.certificate.optimality <= _limits(parts)[care > 0]:
                 self._troubled = self._troubled + 1 if care else 0
                 break
-        if best is None:
-            assert failure is not None
-            raise failure
+        if failure and (best is None or best.certificate.optimality > _limits(parts)[1]):
+            raise failure  # which says more, such as that it is infeasible
+        assert best is not None
         return _solution(self.name, parts, origin, best, iterations)
 
     def _refine(self, program: Program, solution: Solution) -> Solution:
@@ -178,7 +178,7 @@ def _within_reach(engine: Engine, conic: Conic, care: int) -> Answer:
     if not conic.cones.nonneg or conic.b[rows].max() <= _FAR:
         return engine.solve(conic, care)
     sizes = np.abs(conic.b)
-    sizes[rows] *= conic.b[rows] < 0
+    sizes[rows] = np.maximum(-conic.b[rows], 0)
     reach, far = _FAR * max(1.0, sizes.max()), np.zeros(len(sizes), bool)
     for more in (True, True, False):
         far[rows] = conic.b[rows] > reach
@@ -222,5 +222,5 @@ def _solution(name: str, parts: Parts, origin: Floats, best: _Checked, iteration
         x, objective, found.violation, optimality, gap, fault, status,
         shifts.get(0, np.zeros(len(parts.terms[0].b))), own, stated.duals(), stated.prices(),
     )  # fmt: skip
-    variables = {label: np.array(v.value) for label, v in stated.additions.variables.items()}
+    variables = stated.variables()
     return Solution(x, iterations, multipliers, variables=variables, extended=extended)

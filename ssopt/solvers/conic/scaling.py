@@ -40,6 +40,10 @@ class Scaling:
             if not (new := (columns == 0) & (found > 0) & free).any():
                 break
             columns[new] = found[new]
+        # An unknown that is tied to no residual takes its unit from its cost.
+        costs = np.maximum(np.abs(conic.q), np.sqrt(np.abs(conic.P.diagonal())))
+        lone = (columns == 0) & free & (transposed(squares) @ np.ones(len(owner)) == 0)
+        columns[lone] = _inverse(costs[lone])
         columns[columns == 0], rows[rows == 0] = 1, 1
         stiffness = np.maximum(conic.P.diagonal() * columns**2 * free, 1)
         # A unit that was handed on can be coarse, so a row must hold in its own as well.
