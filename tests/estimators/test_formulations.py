@@ -129,10 +129,17 @@ def test_the_check_fails_a_wrong_answer(name, part, monkeypatch):
         ssopt.WLS(MODEL, extend=of_form(name), solver="cvxpy").step(DATA.z[0])
 
 
-def test_a_solver_that_stops_early_is_caught_by_the_gap():
-    loose = {"tol_gap_abs": 10, "tol_gap_rel": 1, "tol_feas": 1, "max_iter": 2}
-    with pytest.raises(ssopt.SolverError, match="failed the check"):
-        ssopt.LAV(MODEL, extend=attack, solver="cvxpy", solver_options=loose).step(DATA.z[0])
+def test_an_answer_that_is_feasible_but_not_the_best_is_caught_by_the_gap(monkeypatch):
+    """In a linear program, a looser bound on |r| changes nothing else that the check sees."""
+    from ssopt.solvers.conic.clarabel import Clarabel
+
+    def slack(self, conic, care, solve=Clarabel.solve):
+        answer = solve(self, conic, 0)
+        return answer._replace(y=answer.y + 0.5 * (conic.q > 0))
+
+    monkeypatch.setattr(Clarabel, "solve", slack)
+    with pytest.raises(ssopt.SolverError, match="duality gap"):
+        ssopt.LAV(MODEL, extend=attack, solver="cvxpy").step(DATA.z[0])
 
 
 def test_a_users_solver_cannot_pass_by_ignoring_the_extension():
@@ -390,6 +397,17 @@ def test_an_extension_does_not_see_a_rejected_reading_moved():
     np.testing.assert_allclose(
         estimate.variables["seen"], estimate.residual / MODEL.sigma, atol=1e-5
     )
+
+
+def test_a_wild_reading_that_is_rejected_pulls_on_nothing():
+    def extend(statement):
+        statement.residuals["measurement"] = 1.0 * statement.residuals["measurement"]
+
+    z = ssopt.simulate(MODEL).z[0] + 500 * (np.arange(58) == 0)
+    ours, plain = (
+        ssopt.MEstimator(MODEL, losses.Hampel(), extend=f).step(z) for f in (extend, None)
+    )
+    np.testing.assert_allclose(ours.x, plain.x, atol=1e-6)
 
 
 def clock_errors(shared):
