@@ -94,7 +94,8 @@ def test_an_l1_process_term_follows_a_step():
     assert errors(names["agile"].x, data.x)[8] < errors(plain.run(data).x, data.x)[8] / 2
 
 
-def test_clock_errors_are_found():
+@pytest.mark.parametrize("make", [ssopt.WLS, ssopt.MHE])
+def test_clock_errors_are_found(make):
     model = paper_model()
     meters = model.meters
     pmus = np.unique(meters.bus)
@@ -109,10 +110,10 @@ def test_clock_errors_are_found():
         statement.residuals["measurement"] -= (owner * (jz / model.sigma)[:, None]) @ delta
         statement.constrain("reference", delta[0] == 0)
 
-    z = ssopt.simulate(model).z[0]
-    turned = (z[re] + 1j * z[im]) * np.exp(0.1j * (meters.bus[re] == 6))
-    z[re], z[im] = turned.real, turned.imag
-    clocks = ssopt.WLS(model, extend=clock_errors).step(z).variables["clock"]
+    z = ssopt.simulate(model, 5).z
+    turned = (z[:, re] + 1j * z[:, im]) * np.exp(0.1j * (meters.bus[re] == 6))
+    z[:, re], z[:, im] = turned.real, turned.imag
+    clocks = make(model, extend=clock_errors).run(z).last.variables["clock"]
     np.testing.assert_allclose(clocks, [0, 0, 0.1, 0, 0, 0], atol=0.02)
 
 

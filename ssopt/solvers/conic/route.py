@@ -103,7 +103,11 @@ class ConicRoute(Solver):
     def _refine(self, program: Program, solution: Solution) -> Solution:
         if "integers" in program.needs or program is self._refined:
             raise SolverError("Another try would end as this one did.")
-        self._refined = program
+        # The Jacobian may be far from the one that the scales were found on.
+        self._refined, self._forms = program, {}
+        with suppress(RankError):
+            self._system.factor.update(self._system.weights)
+        vars(self).pop("_spread", None)
         return self.solve(program, solution.x)
 
     def _tries(self, program: Program) -> list[tuple[bool, int]]:

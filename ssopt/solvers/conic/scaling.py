@@ -15,8 +15,8 @@ _DEVIATION = OPTIMALITY / DISTANCE  # which makes one limit serve for both
 
 class Scaling:
     """y is `columns` times the scaled unknowns, and z is `rows` times the scaled duals.
-    A row's breach is judged at `strictness` times its size, and a derivative at `weakness` times.
 
+    A row's breach is judged at `strictness` times its size, and a derivative at `weakness` times.
     An unknown's unit moves the residuals by a sigma. A row takes its unit from the unknowns in it
     that have one, and hands it on to the others. The matrices keep the patterns of those `before`.
     """
