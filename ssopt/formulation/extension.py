@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Ints, Mask, Sparse
+from ssopt.arrays import Floats, Ints, Mask, Sparse, same_values
 from ssopt.formulation.compiled import Compiled
 from ssopt.formulation.conic import Conic
 from ssopt.formulation.loss_forms import LossForms
@@ -129,6 +129,14 @@ class Extension:
         self.forms = self._extender.forms
         self.stated = self._extender.stated(self.terms, self.setting)
         return vars(self)[name]
+
+    def on(self, terms: Sequence[Term]) -> tuple[tuple[Term, ...], "Extension | None"]:
+        """As `Extender`, for terms that a user may have put in the place of its own."""
+        same = len(terms) == len(self.terms) and all(
+            new.A is old.A and same_values(new.b, old.b) and same_values(new.weights, old.weights)
+            for new, old in zip(terms, self.terms, strict=True)
+        )
+        return (tuple(terms), self) if same else self._extender(terms, self.setting)
 
     def loss(self, term: Term) -> Loss:
         return self._losses.get(term.name, term.loss)

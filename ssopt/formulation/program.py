@@ -32,6 +32,13 @@ class Program:
     constraints: Constraints | None = None
     extension: Extension | None = None
 
+    def __post_init__(self) -> None:
+        if callable(function := self.extension):  # as in a program that a user has built
+            plain = check_program(Program(self.terms, self.constraints))
+            setting = Setting(np.zeros(plain.size), [plain.terms[0].b])
+            terms, extension = Extender(function)(plain.terms, setting)
+            vars(self).update(terms=terms, constraints=plain.constraints, extension=extension)
+
     @property
     def size(self) -> int:
         """The number of unknowns."""
@@ -84,8 +91,7 @@ def check_program(program: Any) -> Program:
         raise InputError(f"The program's matrices differ in their columns: {sorted(widths)}.")
     if len({term.name for term in terms}) < len(terms):
         raise InputError("Each of the program's terms needs a name of its own.")
-    if not callable(program.extension):
-        return Program(tuple(terms), given, program.extension)
-    setting = Setting(np.zeros(widths.pop()), [terms[0].b])
-    chosen, extension = Extender(program.extension)(terms, setting)
+    if program.extension is None:
+        return Program(tuple(terms), given)
+    chosen, extension = program.extension.on(terms)
     return Program(chosen, given, extension)

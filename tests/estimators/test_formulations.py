@@ -1,6 +1,7 @@
 """Extended programs against plain cvxpy scripts, dense computations and built-in estimators."""
 
 import copy
+import dataclasses
 import itertools
 import pickle
 
@@ -238,6 +239,18 @@ def test_a_state_that_is_left_out_cannot_pull_on_the_rest():
     ):
         with pytest.raises(ssopt.UnobservableError, match="extension ties it"):
             ssopt.WLS(model, unobservable="nan", extend=tied).step(z)
+
+
+def test_a_program_that_a_user_has_built_or_changed():
+    (term,) = ssopt.WLS(MODEL).program(DATA.z[0]).terms
+    built, solver = ssopt.Program((term,), None, attack), ssopt.make_solver("cvxpy")
+    assert solver.refusal(built) is None
+    solver.prepare(built)
+    huber = ssopt.MEstimator(MODEL).step(DATA.z[0])
+    np.testing.assert_allclose(solver.solve(built, None).x, huber.x, atol=1e-6)
+    changed = dataclasses.replace(built, terms=(dataclasses.replace(term, A=2 * term.A),))
+    x = ssopt.compare(changed, "cvxpy").solutions["cvxpy"].x
+    np.testing.assert_allclose(x, huber.x / 2, atol=1e-6)
 
 
 # Compiling
