@@ -129,7 +129,7 @@ class Estimator(Assignments):
         z: Any,
         *,
         sigma: Any = None,
-        error_bars: bool = False,
+        error_bars: bool | Literal["states"] = False,
         resume: bool = False,
         progress: bool = False,
     ) -> Result:
@@ -137,7 +137,8 @@ class Estimator(Assignments):
 
         `sigma` has one entry for each frame, as `step` takes it. The run starts afresh, unless it
         is to `resume` after earlier frames. A frame that fails gets NaN and its reason in
-        `result.failures`, with one warning for all of them.
+        `result.failures`, with one warning for all of them. `error_bars` adds those of the
+        voltages to `result.to_frame()` or, as "states", gives `result.std`.
         """
         return self._run(z, {"sigma": sigma}, error_bars, resume, progress)
 
@@ -288,7 +289,7 @@ class Estimator(Assignments):
     # Many frames
 
     def _run(
-        self, z: Any, own: dict[str, Any], error_bars: bool, resume: bool, progress: bool
+        self, z: Any, own: dict[str, Any], error_bars: bool | str, resume: bool, progress: bool
     ) -> Result:
         self._keep_up()
         model = self.model

@@ -58,7 +58,7 @@ class Estimate:
     setup_time: float
     solve_time: float
     _unseen: Mask | None = None
-    _lagging = False
+    _lagging = _cleaned = False
 
     def __init__(self, fit: Fit, z: Floats | None = None, actions: Sequence[Action] = ()) -> None:
         window = fit.window
@@ -106,6 +106,17 @@ class Estimate:
         weights = self._fit.weights.copy()
         weights[[action.row for action in self._actions]] = 0
         return weights[-self.model.n_meters :]
+
+    @property
+    def flagged(self) -> Mask | None:
+        """Which readings are among the `suspects`; None from least squares that tests none."""
+        if not self._judges:
+            return None
+        return np.isin(np.arange(self.model.n_meters), [row[0] for row in self._suspects()])
+
+    @property
+    def _judges(self) -> bool:
+        return self._cleaned or self._fit.loss.form not in ("quadratic", "chebyshev")
 
     @cached_property
     def duals(self) -> dict[str, Any]:
@@ -241,7 +252,7 @@ class Estimate:
         """
         return pd.DataFrame(self._suspects(), columns=list(SUSPECT_COLUMNS))
 
-    def _suspects(self) -> list[tuple[object, ...]]:
+    def _suspects(self) -> list[tuple[Any, ...]]:
         model, fit, m = self.model, self._fit, self.model.n_meters
         first, loss = len(fit.weights) - m, fit.loss
         found = [

@@ -153,7 +153,7 @@ class MHE(Estimator):
         A: Any = None,
         u: Any = None,
         Q: Any = None,
-        error_bars: bool = False,
+        error_bars: bool | Literal["states"] = False,
         resume: bool = False,
         progress: bool = False,
     ) -> Result:

@@ -22,6 +22,7 @@ _ESTIMATORS: dict[str, tuple[type[Estimator], type[losses.Loss] | None]] = {
     "sr": (MEstimator, losses.SquareRoot),
     "hampel": (MEstimator, losses.Hampel),
     "ms": (MEstimator, losses.Hampel),
+    "mestimator": (MEstimator, None),
     "shgm": (SHGM, losses.Huber),
     "mhe": (MHE, None),
     "rmhe": (RMHE, losses.Hampel),
@@ -42,13 +43,16 @@ def make_estimator(name: str, model: Model, **options: Any) -> Estimator:
     for option in sorted(options.keys() - known):
         takers = ", ".join(other for other in NAMES if option in _options(other))
         flag = _FLAGS.get(option, option.lower().replace("_", "-"))
+        hint = f" A loss goes with {takers}." * (option == "loss")
         raise InputError(
             either(
-                str(unknown(f"option of {name}", option, sorted(known))),
+                str(unknown(f"option of {name}", option, sorted(known))) + hint,
                 f"--{flag} is for {takers}, not for {name}.",
             )
         )
-    if loss is not None:
+    if "loss" in options and "thresholds" in options:
+        raise InputError("Give a loss, or thresholds for the usual one, but not both.")
+    if loss is not None and "loss" not in options:
         thresholds = options.pop("thresholds", None)
         if thresholds is None:
             thresholds = ()
@@ -73,4 +77,6 @@ def _options(name: str) -> set[str]:
     known = own | set(Options.__annotations__)
     if loss is None:
         return known - {"kind", *UNRELAXED} if kind is Relaxation else known
-    return known - {"loss"} | ({"thresholds"} if loss.parameters else set())
+    return known - ({"loss"} if kind is not RMHE else set()) | (
+        {"thresholds"} if loss.parameters else set()
+    )

@@ -1,9 +1,10 @@
 """Many frames: running them, and their answers."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from html import escape
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ _EVIDENCE = (
     "setup_time",
     "solve_time",
 )
+_BY_ROW = ("time", "x", "weights", "seconds", "missing", "flagged", "std", "_parameter_std")
+_BY_KEY = ("failures", "variables", "_evidence", "_learnt", "_waiting")
 
 
 @dataclass(eq=False, repr=False)
@@ -36,6 +39,8 @@ class Result:
     seconds    each frame's wall time
     variables  by frame, the values of an extension's variables
     last       the `Estimate` of the last frame that was solved
+    flagged    which readings are among the `suspects`; None from least squares that tests none
+    std        with error_bars="states", each state's standard deviation; NaN if it is not known
     """
 
     model: Model
@@ -53,9 +58,11 @@ class Result:
     _suspects: list[tuple[Any, ...]] = field(default_factory=list)
     _error_bars: dict[str, Floats] | None = None
     _parameter_std: Floats | None = None
+    flagged: Mask | None = None
+    std: Floats | None = None
 
     @classmethod
-    def _empty(cls, model: Model, data: Measurements, error_bars: bool) -> "Result":
+    def _empty(cls, model: Model, data: Measurements, error_bars: bool | str) -> "Result":
         if data.meters is not None and model.meters is not None:
             model.meters.require_same(data.meters)
         z, frames = data.z, len(data.z)
@@ -65,7 +72,9 @@ class Result:
             )
         x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
         result = cls(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
-        if error_bars:
+        if isinstance(error_bars, str) and error_bars == "states":
+            result.std = x.copy()
+        elif error_bars:
             result._error_bars = {std_name(k): blank for k, blank in result._columns().items()}
             result._parameter_std = np.full((frames, len(model.extra_unknowns)), np.nan)
         return result
@@ -76,6 +85,9 @@ class Result:
                 self._error_bars[name][k] = values
             if self.model.extra_unknowns:
                 self._parameter_std[k] = estimate.parameters["std"]
+        if self.std is not None:
+            with suppress(InputError):
+                self.std[k] = estimate.std
         self.x[k], self.weights[k] = estimate.x, estimate.weights
         # Under a horizon's first prior, the degrees of freedom take a fit's time. They can wait.
         arrival = estimate._fit.window.arrival
@@ -88,11 +100,32 @@ class Result:
             estimate.solver,
         )
         self.last = estimate
-        self._suspects += [(k, *row) for row in estimate._suspects()]
+        if self.flagged is None and estimate._judges:
+            self.flagged = np.zeros(self.weights.shape, bool)
+        for row in estimate._suspects():
+            self._suspects.append((k, *row))
+            if self.flagged is not None:
+                self.flagged[k, row[0]] = True
         if estimate.learnt:
             self._learnt[k] = estimate.learnt
         if estimate.variables:
             self.variables[k] = estimate.variables
+
+    def take(self, frames: Any) -> Self:
+        """The result of some frames, given by index, mask or slice. They count from 0 again."""
+        rows = np.atleast_1d(np.arange(len(self.x))[frames])
+        place = {old: new for new, old in enumerate(rows.tolist())}
+        solved = [k for k in range(len(self.x)) if k not in self.failures]
+        taken: dict[str, Any] = {
+            name: values[rows] for name in _BY_ROW if (values := getattr(self, name)) is not None
+        }
+        for name in _BY_KEY:
+            taken[name] = {place[k]: v for k, v in getattr(self, name).items() if k in place}
+        if self._error_bars is not None:
+            taken["_error_bars"] = {name: v[rows] for name, v in self._error_bars.items()}
+        suspects = [(place[k], *rest) for k, *rest in self._suspects if k in place]
+        last = self.last if solved and solved[-1] in place else None
+        return replace(self, **taken, _suspects=suspects, last=last)
 
     @property
     def _labels(self) -> pd.Index:
@@ -103,8 +136,11 @@ class Result:
     @cached_property
     def frames(self) -> pd.DataFrame:
         """Each frame's evidence, as in `Estimate`, and the `p_value` of its chi-square test."""
-        failed = ("failed", *[np.nan] * len(_EVIDENCE), None)
-        rows = [self._evidence.get(k, failed) for k in range(len(self.x))]
+        blank = *[np.nan] * len(_EVIDENCE), None
+        rows = [
+            self._evidence.get(k) or ("failed" if k in self.failures else "unchecked", *blank)
+            for k in range(len(self.x))
+        ]
         table = pd.DataFrame(rows, self._labels, [*_EVIDENCE, "degrees", "solver"])
         solvers = table.pop("solver")
         degrees = table.pop("degrees").to_numpy(dtype=float, copy=True)
@@ -160,7 +196,7 @@ class Result:
         columns = {
             name: np.full(shape, np.nan) for name in model.result_columns(model.flat_state())
         }
-        for k in self._evidence:
+        for k in (k for k in range(len(self.x)) if k not in self.failures):
             for name, values in model.result_columns(self.x[k]).items():
                 columns[name][k] = values
         return columns

@@ -145,7 +145,9 @@ class WLS(MEstimator):
             return self._fit(memory._replace(warm=warm), window)
 
         fit, actions = self._cleaner.clean(window, refit)
-        return Estimate(fit, window.frames[-1].z, actions)
+        estimate = Estimate(fit, window.frames[-1].z, actions)
+        estimate._cleaned = True
+        return estimate
 
 
 class LAV(MEstimator):

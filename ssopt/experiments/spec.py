@@ -29,7 +29,8 @@ from ssopt.schema import (
     plain_data,
     to_toml,
 )
-from ssopt.simulation.events import GrossError, Outage, Shift
+from ssopt.simulation.events import Outage, Shift
+from ssopt.simulation.faults import GrossError
 
 OVERVIEW = "overview"  # the figure that every report has
 _FRAMES = 60  # of a scenario without a truth

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.arrays import Floats, as_floats
+from ssopt.arrays import Floats, Mask, as_floats
 from ssopt.errors import InputError
 from ssopt.models.meters import Meters
 
@@ -20,6 +20,7 @@ class Measurements:
     time     each frame's label as the user gave it; None if there was none
     elapsed  each frame's time as a number (seconds, for timestamps); by default, from `time`
     x        the true states, frames by states; None unless simulated
+    bad      which readings were made wrong, as a mask like `z`; None if that is not known
     """
 
     meters: Meters | None
@@ -28,6 +29,7 @@ class Measurements:
     elapsed: Floats | None = None
     x: Floats | None = None
     epoch: float = field(default=0.0, kw_only=True)  # when `elapsed` is zero, in seconds
+    bad: Mask | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -56,7 +58,9 @@ class Measurements:
     def __getitem__(self, frames: Any) -> "Measurements":
         rows = np.atleast_1d(np.arange(len(self.z))[frames])
         columns = {name: getattr(self, name) for name in ("z", "time", "elapsed", "x")}
-        return replace(self, **{name: v[rows] for name, v in columns.items() if v is not None})
+        taken = {name: v[rows] for name, v in columns.items() if v is not None}
+        fits = self.bad is not None and len(self.bad) == len(self.z)  # unless z has been replaced
+        return replace(self, **taken, bad=np.asarray(self.bad)[rows] if fits else None)
 
     def __repr__(self) -> str:
         return f"<Measurements: {self.z.shape[0]} frames of {self.z.shape[1]} readings>"

@@ -1,15 +1,17 @@
-"""Things that happen in a simulation: gross errors, steps, attacks and outages.
+"""Things that happen in a simulation: steps, attacks and outages.
 
 Frames count from 0, as the rows of `z` do.
 """
 
+from collections.abc import Iterator
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import model_validator
 
-from ssopt.arrays import Floats, as_vector
+from ssopt.arrays import Floats, Ints, as_vector
 from ssopt.errors import InputError, listing
+from ssopt.grid.network import Network
 from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model
 from ssopt.models.meters import Meters
@@ -17,39 +19,6 @@ from ssopt.schema import Finite, Index, Positive, Table
 
 # An open branch is given this reactance, so that its meters stay in place and read nothing.
 _OPEN = 1e15
-
-
-class GrossError(Table):
-    """One meter reads wrong: by so many `sigmas`, by a `relative` share, or by `add` in p.u."""
-
-    meter: Any
-    frames: list[Index] | None = None
-    sigmas: Finite | None = None
-    relative: Finite | None = None
-    add: Finite | None = None
-
-    @model_validator(mode="after")
-    def _one_size(self) -> Self:
-        if [self.sigmas, self.relative, self.add].count(None) != 2:
-            raise InputError("Give exactly one of sigmas, relative and add.")
-        return self
-
-    def spoil(self, z: Floats, model: Model) -> None:
-        meter = self._column(model)
-        rows = np.arange(len(z)) if self.frames is None else np.array(self.frames, dtype=int)
-        _require_frame(rows.max(initial=0), len(z), "A gross error")
-        z[rows, meter] *= 1 + (self.relative or 0)
-        z[rows, meter] += (self.sigmas or 0) * model.sigma[meter] + (self.add or 0)
-
-    def _column(self, model: Model) -> int:
-        if isinstance(self.meter, str):
-            return int(model.meter_numbers(self.meter, "meter")[0])
-        if type(self.meter) is not int or not 0 <= self.meter < model.n_meters:
-            raise InputError(
-                f"meter must be a label or a number from 0 to {model.n_meters - 1}, "
-                f"not {self.meter!r}."
-            )
-        return self.meter
 
 
 class Spell(Table):
@@ -66,6 +35,9 @@ class Spell(Table):
 
     def covers(self, frame: int) -> bool:
         return self.start <= frame and (self.stop is None or frame < self.stop)
+
+    def among(self, frames: int) -> Ints:
+        return np.arange(frames)[self.start : self.stop]
 
 
 class Shift(Spell):
@@ -102,6 +74,13 @@ class Shift(Spell):
         return state
 
 
+def shifted(x: Floats, shifts: list[Shift], frame: int, model: Model) -> Floats:
+    for shift in shifts:
+        if shift.covers(frame):
+            x = shift.moved(x, model)
+    return x
+
+
 class Outage(Spell):
     """A branch opens, and the estimator's model is not told."""
 
@@ -110,26 +89,36 @@ class Outage(Spell):
     circuit: Index = 0
 
 
-def with_outages(model: Model, outages: list[Outage]) -> Model:
-    """The same meters on the network with these branches open."""
-    if not outages:
-        return model
-    if model.net is None:
-        raise InputError(f"outages need a grid, and a {type(model).__name__} has none.")
-    net, branches = model.net, model.net.branches
-    opened = np.zeros(len(branches), bool)
-    for outage in outages:
-        probe = Meters("p", outage.bus, 1.0, to_bus=outage.to_bus, circuit=outage.circuit)
-        places = locate(net, probe)
-        if places.faults:
-            raise InputError(f"Outage of {outage.bus}-{outage.to_bus}: {places.faults[0]}.")
-        opened[places.end[0] % len(branches)] = True
+def branch_row(net: Network, bus: int, to_bus: int, circuit: int) -> int:
+    places = locate(net, Meters("p", bus, 1.0, to_bus=to_bus, circuit=circuit))
+    if places.faults:
+        raise InputError(f"Branch {bus}-{to_bus}: {places.faults[0]}.")
+    return int(places.end[0] % len(net.closed))
+
+
+def with_open_branches(net: Network, rows: list[int]) -> Network:
+    branches = net.branches
+    opened = np.isin(np.arange(len(branches)), rows)
     split = net.replace(branches=branches.assign(in_service=branches["in_service"] & ~opened))
     if len(split.references) > len(net.references):
-        names = listing(f"{outage.bus}-{outage.to_bus}" for outage in outages)
+        names = listing(f"{a}-{b}" for a, b in branches[["from_bus", "to_bus"]].to_numpy()[rows])
         raise InputError(f"The outage of {names} splits the network. Choose a branch in a loop.")
     branches.loc[opened, ["r", "x", "g", "b"]] = [0.0, _OPEN, 0.0, 0.0]
-    return model.with_network(net.replace(branches=branches))
+    return net.replace(branches=branches)
+
+
+def actual_models(model: Model, outages: list[Outage], frames: int) -> Iterator[Model]:
+    """For each frame, the same meters on the network as it really is."""
+    if outages and model.net is None:
+        raise InputError(f"outages need a grid, and a {type(model).__name__} has none.")
+    actual, opened = model, list[Outage]()
+    for k in range(frames):
+        if (now := [outage for outage in outages if outage.covers(k)]) != opened:
+            assert model.net is not None
+            rows = [branch_row(model.net, o.bus, o.to_bus, o.circuit) for o in now]
+            actual = model.with_network(with_open_branches(model.net, rows)) if now else model
+            opened = now
+        yield actual
 
 
 Event = TypeVar("Event", bound=Table)
@@ -141,10 +130,10 @@ def read_events(kind: type[Event], given: Any, name: str, frames: int) -> list[E
     events = [kind.read_table(item, f"{name}[{i}]") for i, item in enumerate(items)]
     for i, event in enumerate(events):
         if isinstance(event, Spell):
-            _require_frame(event.start, frames, f"{name}[{i}]")
+            require_frame(event.start, frames, f"{name}[{i}]")
     return events
 
 
-def _require_frame(frame: int, frames: int, what: str) -> None:
+def require_frame(frame: int, frames: int, what: str) -> None:
     if frame >= frames:
         raise InputError(f"{what} is at frame {frame}, but the frames are 0 to {frames - 1}.")

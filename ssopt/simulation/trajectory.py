@@ -40,8 +40,7 @@ def _read(source: Any, net: Network) -> Truth:
         if not re.search(r"\b(dayfirst|decimal|encoding|sheet)=| --[a-z]", str(error)):
             raise
         raise InputError(
-            f"{error}\nThat option belongs to ssopt.read_truth, whose result simulate takes. "
-            "For an experiment, save the table so that it needs none."
+            f"{error}\nThat option belongs to ssopt.read_truth, whose result simulate takes."
         ) from None
 
 

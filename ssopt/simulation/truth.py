@@ -1,15 +1,16 @@
 """The true state of a simulation: a power flow, kept to the bounds and zero injections."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ssopt.arrays import Floats, as_floats, require, scale_rows
-from ssopt.errors import InputError, SolverError
+from ssopt.arrays import Floats, as_floats, as_vector, require, scale_rows
+from ssopt.errors import InputError, SolverError, notice
 from ssopt.models.base import Model
+from ssopt.simulation.events import Outage, Shift, actual_models, shifted
 
 
 def load_profile(loads: Any, frames: int, model: Model) -> Floats:
@@ -31,6 +32,73 @@ def load_profile(loads: Any, frames: int, model: Model) -> Floats:
         )
     require(np.isfinite(profile) & (profile >= 0), profile, "loads", "zero or more")
     return profile if profile.ndim else np.full(frames, profile)
+
+
+def operating_points(
+    model: Model, profile: Floats, outages: list[Outage], x0: Any
+) -> Iterator[tuple[Model, Floats]]:
+    """For each frame, the model of the network as it really is, and its power flow."""
+    state, before = None, model
+    if isinstance(x0, str):
+        state = _stored_state(model, x0)
+    elif x0 is not None:
+        state = as_vector(x0, model.n_states, "x0")
+    elif not outages and (profile == 1).all():
+        state = _case_state(model)
+    for k, actual in enumerate(actual_models(model, outages, len(profile))):
+        if state is None or actual is not before or (k and np.any(profile[k] != profile[k - 1])):
+            state = actual.operating_point(profile[k], state)
+        yield (before := actual), state
+
+
+def _stored_state(model: Model, word: str) -> Floats:
+    if word != "stored":
+        raise InputError(f"x0 must be a state, or 'stored' for the case's voltages, not {word!r}.")
+    if (net := model.net) is None:
+        raise InputError(f"x0='stored' needs a grid, and a {type(model).__name__} has none.")
+    return model.state(net.live_buses["vm"].to_numpy() * np.exp(1j * net.case_angles))
+
+
+def _case_state(model: Model) -> Floats:
+    """The power flow or, if that fails, the voltages that the case was saved with."""
+    try:
+        return model.operating_point(1.0, None)
+    except SolverError as error:
+        if model.net is None:
+            raise
+        if np.ptp(model.net.case_angles) == 0:
+            raise SolverError(f"{error} The case stores no solved voltages either.") from None
+        notice(f"{error} The truth starts at the case's stored voltages instead, as x0='stored'.")
+        return _stored_state(model, "stored")
+
+
+def wandering(
+    model: Model,
+    centres: Iterable[tuple[Model, Floats]],
+    steps: list[Shift],
+    spread: Floats,
+    random: np.random.Generator,
+    limits: tuple[Floats, Floats],
+) -> Iterator[tuple[Model, Floats]]:
+    """The same with the steps and a random walk added, and kept admissible."""
+    wander = np.zeros(model.n_states)
+    for k, (actual, centre) in enumerate(centres):
+        if k:
+            wander += spread * random.standard_normal(model.n_states)
+        else:
+            _require_inside(centre, *limits)
+        centre = shifted(centre, steps, k, model)
+        x = admissible(actual, centre + wander, *limits)
+        wander = x - centre
+        yield actual, x
+
+
+def _require_inside(x: Floats, lower: Floats, upper: Floats) -> None:
+    for i in np.flatnonzero((x < lower - 1e-9) | (x > upper + 1e-9))[:1]:
+        raise InputError(
+            f"State {i} starts at {x[i]:.6g}, outside its bounds [{lower[i]:g}, {upper[i]:g}]. "
+            "Widen the bounds, or give x0."
+        )
 
 
 def admissible(model: Model, x: Floats, lower: Floats, upper: Floats) -> Floats:
