@@ -22,7 +22,8 @@ def run(
     experiment: Annotated[
         str,
         typer.Argument(
-            help="A TOML file, or a bundled name: chen2017, events, outliers118, solvers."
+            help="A TOML file, or a bundled name: bad_data, chen2017, events, outliers118, "
+            "profile, solvers."
         ),
     ],
     seeds: Annotated[
@@ -43,6 +44,9 @@ def run(
     scheduler: Scheduler = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Discard the runs that the folder holds.")
+    ] = False,
+    details: Annotated[
+        bool, typer.Option("--details", help="Also print each scenario in full.")
     ] = False,
 ) -> None:
     """Run an experiment, and write its tables, figures and record.
@@ -69,13 +73,15 @@ def run(
         except KeyboardInterrupt:
             say("Interrupted." + " Finished runs are saved: run it again to resume." * kept)
             raise typer.Exit(130) from None
-        print(results, flush=True)
+        print(results.to_text(details or not kept), flush=True)
     if results.reused:
         say(f"{results.reused} of {len(results.runs)} runs were already saved.")
     if kept:
         say(f"Report: {results.folder / 'report.html'}")
-    if results.runs["failed_frames"].any():
-        raise SsoptError("Some frames were not solved. The results are written all the same.")
+    if results.troubles:
+        raise SsoptError(
+            "Some frames were not solved or scored. The results are written all the same."
+        )
 
 
 def verify(
@@ -86,7 +92,7 @@ def verify(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     tolerance: Annotated[
-        float, typer.Option(help="The relative difference allowed in each frame's error.")
+        float, typer.Option(help="The relative difference allowed in each value.")
     ] = 1e-6,
 ) -> None:
     """Run an experiment again from its output folder, and say whether the numbers match.

@@ -44,13 +44,9 @@ def run_experiment(
     folder = Path("results", spec.name) if out is None else _folder(out, "out")
     seeds = spec.seeds if seeds is None else as_count(seeds, "seeds")
     results = conduct(spec, folder, seeds, jobs, scheduler, progress, fresh)
-    if failed := int(results.runs["failed_frames"].sum()):
-        warnings.warn(
-            f"{failed} of {results.runs['frames'].sum()} frames failed. The report counts them, "
-            "and runs.parquet has the reasons.",
-            SsoptWarning,
-            stacklevel=2,
-        )
+    if troubles := results.troubles:
+        where = "The report counts them, and runs.parquet has the reasons."
+        warnings.warn(" ".join([*troubles, where]), SsoptWarning, stacklevel=2)
     return results
 
 
@@ -65,8 +61,8 @@ def verify_experiment(
 ) -> "Verification":
     """Run the experiment in an output folder again. The result is true if the numbers match.
 
-    The error of every frame must agree to the relative `tolerance`; times are not compared.
-    `seeds` limits the check to the first few. Nothing is written, but any estimator that the
+    Every metric, in every frame, must agree to the relative `tolerance`; times are not compared.
+    `seeds` limits the check to the first few. Nothing is written, but any code that the
     folder's spec names as "file.py:name" or "module:name" is run.
     """
     from ssopt.experiments.running.verification import verify

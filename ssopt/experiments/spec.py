@@ -1,169 +1,28 @@
-"""What an experiment is: scenarios, estimators, seeds, published values and figures."""
+"""What an experiment is: scenarios, estimators, metrics, seeds, published values and figures."""
 
-import itertools
 import re
 import tomllib
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    PrivateAttr,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
 
 from ssopt.errors import InputError, listing, unknown
+from ssopt.experiments.columns import RESERVED, metric_columns
+from ssopt.experiments.keys.figure import Figure
+from ssopt.experiments.keys.grids import placed, point_label, points
+from ssopt.experiments.keys.method import Method, Tuning, Variant
+from ssopt.experiments.keys.metric import Metric
+from ssopt.experiments.keys.names import FileName, Label, as_table, require_distinct, require_known
+from ssopt.experiments.keys.scenario import Scenario, Setting, merged
 from ssopt.io.files import BUNDLED
-from ssopt.schema import (
-    Count,
-    Finite,
-    Index,
-    Positive,
-    Table,
-    explain,
-    plain_data,
-    to_toml,
-)
-from ssopt.simulation.events import Outage, Shift
-from ssopt.simulation.faults import GrossError
+from ssopt.schema import Count, Positive, Table, explain, plain_data, to_toml
 
-OVERVIEW = "overview"  # the figure that every report has
-_FRAMES = 60  # of a scenario without a truth
-
-
-def _one_line(text: str) -> str:
-    if not text.strip() or not text.isprintable():
-        raise InputError(f"{text!r} must be one line of text.")
-    return text
-
-
-def _file_name(text: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,99}", text):
-        raise InputError(f"{text!r} names a file, so use only letters, digits and _ . -")
-    return text
-
-
-def _no_function(method: Any) -> Any:
-    if callable(method):
-        raise InputError(
-            'Put your estimator in a file and name it as "file.py:name", so that it can be '
-            "recorded and run again."
-        )
-    return method
-
-
-Label = Annotated[str, AfterValidator(_one_line)]
-FileName = Annotated[str, AfterValidator(_file_name)]
-Grid = dict[str, Annotated[list[Any], Field(min_length=1)]]
-
-
-class PMUs(Table):
-    """The arguments of `pmu_meters`. `buses` may also be "optimal" or "all"."""
-
-    buses: Any = "all"
-    sigma_v: Positive | None = None
-    sigma_i: Positive | None = None
-    sigma_angle: Positive | None = None
-
-
-class Scada(Table):
-    """The arguments of `scada_meters`."""
-
-    sigma_v: Positive | None = None
-    sigma_injection: Positive | None = None
-    sigma_flow: Positive | None = None
-    flows: str | None = None
-
-
-def _switch(value: Any) -> Any:
-    return ({} if value else None) if isinstance(value, bool) else value
-
-
-def _pmus(value: Any) -> Any:
-    return {"buses": value} if isinstance(value, str | list) else _switch(value)
-
-
-class Simulation(Table):
-    """The arguments of `simulate`, which has their defaults and checks their ranges."""
-
-    frames: Count | None = None
-    truth: Label | None = None
-    outliers: float | None = None
-    drift: Any = None
-    bounds: Any = None
-    x0: Any = None
-    noise: str | None = None
-    dof: float | None = None
-    dropouts: float | None = None
-    loads: Any = None
-    gross_errors: list[GrossError] | None = None
-    steps: list[Shift] | None = None
-    outages: list[Outage] | None = None
-    attacks: list[Shift] | None = None
-
-
-class Setting(Simulation):
-    """A grid, its meters, and what happens to them."""
-
-    case: str | None = None
-    model: Literal["auto", "pmu", "dc", "ac"] = "auto"
-    pmus: Annotated[PMUs | None, BeforeValidator(_pmus)] = None
-    scada: Annotated[Scada | None, BeforeValidator(_switch)] = None
-    meters: str | None = None
-    zero_injection: Any = False
-    values: dict[str, Any] = Field(default_factory=dict)
-
-
-class Scenario(Setting):
-    name: Label
-    grid: Grid = Field(default_factory=dict)
-    estimators: Annotated[list[str], Field(min_length=1)] | None = None
-    table: bool = True
-
-
-class Method(Table):
-    method: Annotated[Label, BeforeValidator(_no_function)]
-    label: Label | None = None
-    options: dict[str, Any] = Field(default_factory=dict)
-    grid: Grid = Field(default_factory=dict)
-
-    _hint: ClassVar[str] = " An estimator's own setting goes in options = { ... }."
-
-
-class Figure(Table):
-    name: FileName
-    kind: Literal["error", "state", "sweep", "loss"]
-    title: Label | None = None
-    estimators: Annotated[list[str], Field(min_length=1)] | None = None
-    scenario: str | None = None
-    seed: Index | None = None
-    state: str | None = None
-    x: str | None = None
-    y: Literal["amse", "worst", "ms_per_frame", "value", "slope", "weight"] | None = None
-    log: bool = False
-    losses: Annotated[dict[str, list[Finite]], Field(min_length=1)] | None = None
-
-    @model_validator(mode="after")
-    def _fits_its_kind(self) -> Self:
-        required, optional, quantities = {
-            "error": ({"scenario"}, {"estimators", "seed"}, ()),
-            "state": ({"scenario", "state"}, {"estimators", "seed"}, ()),
-            "sweep": ({"x"}, {"estimators", "y"}, ("amse", "worst", "ms_per_frame")),
-            "loss": ({"losses"}, {"y"}, ("value", "slope", "weight")),
-        }[self.kind]
-        given = self.model_dump(exclude_none=True).keys() - {"name", "kind", "title", "log"}
-        if required - given:
-            raise InputError(f"A figure of kind {self.kind} needs {listing(required - given)}.")
-        if extra := sorted(given - required - optional):
-            raise InputError(f"A figure of kind {self.kind} takes no {listing(extra)}.")
-        if self.y is not None and self.y not in quantities:
-            raise unknown("y", self.y, quantities)
-        return self
+_OVERVIEW = "overview"  # the figure that every report has
+_FRAMES = 60  # of a scenario without a file
+Metrics = Annotated[list[Annotated[Metric, BeforeValidator(as_table)]], Field(min_length=1)]
+Kept = Literal["estimates", "weights", "flags", "readings", "truth", "bad"]
 
 
 class Experiment(Table):
@@ -184,6 +43,10 @@ class Experiment(Table):
     published_ms: dict[str, dict[str, Positive]] = Field(default_factory=dict)
     figures: list[Figure] = Field(default_factory=list)
     inputs: list[str] = Field(default_factory=list)
+    metrics: Metrics | None = None
+    keep: list[Kept] = Field(default_factory=list)
+    tuning: Tuning | None = None
+    time_limit: Positive | None = None
 
     _file: Path | None = PrivateAttr(None)
     _text: str | None = PrivateAttr(None)
@@ -233,54 +96,101 @@ class Experiment(Table):
         """One scenario for each point of each grid, with the common keys filled in."""
         common, found = self._keys().get("common", {}), []
         for given, own in zip(self.scenarios, self._keys()["scenarios"], strict=True):
-            keys = _merged(common, own)
-            for name, point, varied in _points(given.name, given.grid, keys):
-                varied |= {"name": name, "grid": {key: [point[key]] for key in point}}
-                if "truth" not in varied:
-                    varied.setdefault("frames", _FRAMES)
-                found.append(Scenario.read_table(varied, name))
+            for point in points(given.grid):
+                name, keys = point_label(given.name, point), placed(merged(common, own), point)
+                keys |= {"name": name, "grid": {key: [point[key]] for key in point}}
+                if "truth" not in keys and "readings" not in keys:
+                    keys.setdefault("frames", _FRAMES)
+                if given.estimators:
+                    keys["estimators"] = self._labels(given.estimators)
+                found.append(Scenario.read_table(keys, name))
         return found
 
-    def _methods(self) -> dict[str, Method]:
+    def _variants(self) -> dict[str, Variant]:
         """One estimator for each point of each grid, by label."""
-        found = [
-            Method(method=given.method, label=label, options=options)
-            for given in self.estimators
-            for label, _, options in _points(given.label or given.method, given.grid, given.options)
+        found = [variant for entry in self.estimators for variant in entry._variants()]
+        require_distinct("estimators", "label", (variant.label for variant in found))
+        return {variant.label: variant for variant in found}
+
+    def _labels(self, names: list[str]) -> list[str]:
+        """An entry's label as it was written stands for all the points of its grid."""
+        variants, labels = self._variants(), []
+        for name in names:
+            family = [k for k, v in variants.items() if name == (v.entry.label or v.entry.method)]
+            labels += family if family and name not in variants else [name]
+        return labels
+
+    def _figures(self) -> list[Figure]:
+        return [
+            f.model_copy(update={"estimators": self._labels(f.estimators)}) if f.estimators else f
+            for f in self.figures
         ]
-        _require_distinct("estimators", "label", (str(method.label) for method in found))
-        return {str(method.label): method for method in found}
+
+    def _metrics(self) -> dict[str, Metric]:
+        """By column. By default AMSE or, with no truth at all, two that need none."""
+        found = list(self.metrics or [Metric(name="amse")])
+        if self.metrics is None and all(s.readings and not s.truth for s in self._scenarios()):
+            found = [Metric(name="residual"), Metric(name="flagged")]
+        if self.published and all(metric.column != "amse" for metric in found):
+            found.append(Metric(name="amse"))
+        require_distinct("metrics", "label", (metric.column.lower() for metric in found))
+        return {metric.column: metric for metric in found}
+
+    def _overviews(self) -> dict[str, list[str]]:
+        """The figures that every report has, and their metrics: all in one, if one scenario."""
+        first, *rest = (column for column, metric in self._metrics().items() if metric.table)
+        if sum(scenario.table for scenario in self._scenarios()) == 1:
+            return {_OVERVIEW: [first, *rest]}
+        return {_OVERVIEW: [first]} | {f"{_OVERVIEW}-{column}": [column] for column in rest}
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
-        expanded, labels = self._scenarios(), list(self._methods())
-        _require_distinct("scenarios", "name", (scenario.name for scenario in expanded))
-        _require_distinct("figures", "name", [OVERVIEW, *(f.name.lower() for f in self.figures)])
-        run_in = {scenario.name: scenario.estimators or labels for scenario in expanded}
-        shown = [scenario for scenario in expanded if scenario.table]
-        if not shown:
-            raise InputError("Every scenario has table = false. Leave one in the table.")
-        for scenario in expanded:
-            if scenario.case is None:
-                raise InputError(f"Scenario {scenario.name} has no case, here or under [common].")
-            _require_known(f"estimator in {scenario.name}", scenario.estimators or (), labels)
-        _require_known("baseline", [] if self.baseline is None else [self.baseline], labels)
-        for table in (self.published, self.published_ms):
-            _require_known("estimator among the published values", table, labels)
+        scenarios, variants, metrics = self._scenarios(), self._variants(), self._metrics()
+        require_distinct("scenarios", "name", (scenario.name for scenario in scenarios))
+        for what, tables in (("scenario", scenarios), ("metric", metrics.values())):
+            if not any(each.table for each in tables):
+                raise InputError(f"Every {what} has table = false. Leave one in the table.")
+        run_in = {scenario.name: scenario.estimators or variants for scenario in scenarios}
+        for scenario in scenarios:
+            scenario._check_sources()
+            require_known(f"estimator in {scenario.name}", run_in[scenario.name], variants)
+        if not any(variants[e].entry.table for s in scenarios if s.table for e in run_in[s.name]):
+            raise InputError("Every estimator has table = false. Leave one in the table.")
+        require_known("baseline", [] if self.baseline is None else [self.baseline], variants)
+        for table in (self.published, self.published_ms, *(m.published for m in metrics.values())):
+            require_known("estimator among the published values", table, variants)
             for label, values in table.items():
-                _require_known(f"scenario for the published {label}", values, run_in)
-        for figure in self.figures:
-            place, drawn = f"in figure {figure.name}", labels
-            if figure.scenario is not None:
-                _require_known(f"scenario {place}", [figure.scenario], run_in)
-                drawn = run_in[figure.scenario]
-            if figure.x is not None:
-                keys = {key for scenario in shown for key in scenario.grid}
-                _require_known(f"x {place}", [figure.x], ["buses", *sorted(keys)])
-                swept = [s.name for s in shown if figure.x in ("buses", *s.grid)]
-                drawn = [label for label in labels if any(label in run_in[s] for s in swept)]
-            _require_known(f"estimator {place}", figure.estimators or (), drawn)
+                require_known(f"scenario for the published {label}", values, run_in)
+        names = [*self._overviews(), *(figure.name for figure in self.figures)]
+        require_distinct("figures", "name", (name.lower() for name in names))
+        for figure in self._figures():
+            figure._check_names(scenarios, variants, metrics)
+        _check_columns(metrics, {key for scenario in scenarios for key in scenario.grid})
+        self._check_tuning(metrics)
         return self
+
+    def _check_tuning(self, metrics: dict[str, Metric]) -> None:
+        if not any(entry.tune for entry in self.estimators):
+            if self.tuning is not None:
+                raise InputError("[tuning] is for an estimator's tune = { ... }, and none has one.")
+            return
+        tuning = self.tuning or Tuning()
+        require_known("metric for tuning", [tuning.metric], dict.fromkeys(["amse", *metrics]))
+        if tuning.metric in metrics and metrics[tuning.metric].name == "coverage":
+            raise InputError("Coverage is best at 95%, not high or low: tune on another metric.")
+
+
+def _check_columns(metrics: dict[str, Metric], grid_keys: set[str]) -> None:
+    taken = RESERVED | grid_keys
+    for column, metric in metrics.items():
+        if column == "amse" and metric.name == "amse" and not metric.span:
+            continue
+        if clash := sorted(taken & set(metric_columns(column).values())):
+            raise InputError(
+                f"Metric {metric.name} would make a second column {clash[0]!r}. Give it a label: "
+                f'{{ name = "{metric.name}", label = "..." }}.'
+            )
+        taken |= set(metric_columns(column).values())
 
 
 def bundled() -> dict[str, Path]:
@@ -298,41 +208,3 @@ def _find(source: str | Path) -> Path:
     if path.suffix:
         raise InputError(f"There is no file {path}.")
     raise unknown("experiment", str(source), bundled())
-
-
-def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    """Tables of settings merge key by key. Anything else, bounds and loads too, is replaced."""
-    both = under | over
-    for key in ("pmus", "scada", "values"):
-        if isinstance(under.get(key), dict) and isinstance(over.get(key), dict):
-            both[key] = under[key] | over[key]
-    return both
-
-
-def _points(
-    name: str, grid: Grid, keys: dict[str, Any]
-) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """For each point of a grid: its name, the point, and the keys with the point put in."""
-    for values in itertools.product(*grid.values()):
-        point, label, varied = dict(zip(grid, values, strict=True)), name, dict(keys)
-        for path, value in point.items():
-            label = label.replace(f"{{{path}}}", str(value))
-            table, _, key = path.partition(".")
-            inner = varied.get(table) or {}
-            if key and not isinstance(inner, dict):
-                raise InputError(f"The grid's key {path!r} needs {table} to be a table.")
-            varied[table] = inner | {key: value} if key else value
-        rest = [f"{path}={value}" for path, value in point.items() if f"{{{path}}}" not in name]
-        yield label + (f" ({', '.join(rest)})" if rest else ""), point, varied
-
-
-def _require_known(what: str, given: Iterable[str], known: Iterable[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise unknown(what, name, known)
-
-
-def _require_distinct(what: str, key: str, names: Iterable[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{count} {what} are called {name!r}. Give each its own {key}.")

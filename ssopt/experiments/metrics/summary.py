@@ -1,70 +1,102 @@
 """Statistics over seeds."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy.special import stdtrit
 
-from ssopt.experiments import store
+from ssopt.experiments.columns import metric_columns
+from ssopt.experiments.keys.metric import Metric
 from ssopt.experiments.running.plan import Plan
 
-
-def read_runs(folder: Path, plan: Plan, seeds: int) -> pd.DataFrame:
-    """The runs of the first seeds, in the spec's order whatever the order in which they ended."""
-    runs = pa.Table.from_batches(store.batches(folder, store.SCALARS)).to_pandas()
-    order = pd.DataFrame(plan.runs(seeds), columns=store.KEY)
-    return order.merge(runs, on=store.KEY, validate="one_to_one")[store.SCALARS]
+_FIRST = """scenario estimator amse amse_ci published ms_per_frame published_ms difference
+difference_ci worst worst_seed runs failed_runs failed_frames buses"""
 
 
 def summarise(runs: pd.DataFrame, plan: Plan) -> pd.DataFrame:
-    """One row for each scenario of the table and each estimator."""
-    experiment, rows = plan.experiment, []
+    """One row for each scenario and estimator."""
+    experiment, variants, rows = plan.experiment, plan.experiment._variants(), []
     cells = dict(list(runs.set_index("seed").groupby(["scenario", "estimator"])))
-    for scenario in (scenario for scenario in experiment._scenarios() if scenario.table):
+    for scenario in experiment._scenarios():
         name, trial = scenario.name, plan.trials[scenario.name]
+        found = {
+            (label, column): scores(cells[name, label], column, metric)
+            for label in trial.recipes
+            for column, metric in plan.metrics.items()
+        }
         for label in trial.recipes:
-            cell = cells[name, label]
-            amse = _scores(cell)
-            difference = amse * np.nan
-            if label != experiment.baseline and experiment.baseline in trial.recipes:
-                difference = amse - _scores(cells[name, experiment.baseline])
-            times = cell["ms_per_frame"].dropna()
-            row: dict[str, Any] = {
+            cell, amse = cells[name, label], found[label, "amse"]
+            row: dict[str, Any] = dict.fromkeys(_FIRST.split()) | {
                 "scenario": name,
                 "estimator": label,
-                "amse": amse.mean(),
-                "amse_ci": _half_width(amse),
-                "published": experiment.published.get(label, {}).get(name, np.nan),
-                "ms_per_frame": times.median() if len(times) else np.nan,
+                "ms_per_frame": _median(cell["ms_per_frame"]),
                 "published_ms": experiment.published_ms.get(label, {}).get(name, np.nan),
-                "difference": difference.mean(),
-                "difference_ci": _half_width(difference),
                 "worst": amse.max(),
-                "worst_seed": cell["amse"].idxmax(),
+                "worst_seed": cell["amse"].idxmax() if cell["amse"].count() else np.nan,
                 "runs": len(cell),
                 "failed_runs": (cell["failed_frames"] > 0).sum(),
                 "failed_frames": cell["failed_frames"].sum(),
-                "buses": trial.model.net.n_buses,
+                "buses": plan.buses[name] or np.nan,
             }
-            point = {key: _cell(values[0]) for key, values in scenario.grid.items()}
-            rows.append(row | {key: point[key] for key in point if key not in row})
+            for column, metric in plan.metrics.items():
+                baseline = None if label == experiment.baseline else experiment.baseline
+                other = found.get((baseline or "", column))
+                row |= _statistics(column, found[label, column], other, trial.repeats)
+                published = (experiment.published if column == "amse" else {}) | metric.published
+                if published or column == "amse":
+                    value = published.get(label, {}).get(name, np.nan)
+                    row[metric_columns(column)["published"]] = value
+            row["seconds"] = _median(cell["seconds"])
+            if experiment.time_limit is not None:
+                row["timed_out"] = cell["timed_out"].sum()
+            if plan.chosen:
+                row["tuned"] = plan.chosen.get((name, label), "")
+            point = {key: values[0] for key, values in scenario.grid.items()}
+            point |= {f"options.{key}": value for key, value in variants[label].point.items()}
+            rows.append(row | {key: _cell(point[key]) for key in point if key not in row})
     return pd.DataFrame(rows)
 
 
-def _scores(cell: pd.DataFrame) -> pd.Series:
-    """Each seed's AMSE. An estimator that never gave an estimate has none."""
-    return cell["amse"] * (np.nan if (cell["failed_frames"] == cell["frames"]).all() else 1.0)
+def tabled(summary: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    """The rows of summary.csv: those of the scenarios that are in the table."""
+    shown = [scenario.name for scenario in plan.experiment._scenarios() if scenario.table]
+    return summary[summary["scenario"].isin(shown)].reset_index(drop=True)
 
 
-def _half_width(sample: pd.Series) -> float:
-    """Half of Student's 95% confidence interval for the mean."""
-    if len(sample) < 2:
-        return np.nan
+def scores(cell: pd.DataFrame, column: str, metric: Metric) -> pd.Series:
+    """Each seed's value. An estimator that never gave an estimate has none."""
+    lost = cell["failed_frames"] == cell["frames"]
+    values = cell[column] * (np.nan if lost.all() else 1.0)
+    if metric.name in ("recall", "f1", "coverage") and values.count():
+        return values.mask(lost & (cell["frames"] > 0), 0.0)  # it found and covered nothing
+    return values
+
+
+def _statistics(
+    column: str, values: pd.Series, baseline: pd.Series | None, repeats: bool
+) -> dict[str, Any]:
+    names = metric_columns(column)
     with np.errstate(all="ignore"):  # an estimator that diverges may overflow the variance
-        return stdtrit(len(sample) - 1, 0.975) * sample.std() / np.sqrt(len(sample))
+        difference = values - (np.nan if baseline is None else baseline)
+        return {
+            column: values.mean(),
+            names["ci"]: _half_width(values, repeats),
+            names["difference"]: difference.mean(),
+            names["difference_ci"]: _half_width(difference, repeats),
+            names["runs"]: values.count(),
+        }
+
+
+def _half_width(sample: pd.Series, repeats: bool) -> float:
+    """Half of Student's 95% confidence interval for the mean. One recording has none."""
+    if sample.count() < 2 or (not repeats and sample.nunique() == 1):
+        return np.nan
+    return stdtrit(sample.count() - 1, 0.975) * sample.std() / np.sqrt(sample.count())
+
+
+def _median(sample: pd.Series) -> float:
+    return sample.dropna().median() if sample.count() else np.nan
 
 
 def _cell(value: Any) -> Any:

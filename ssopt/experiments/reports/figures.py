@@ -3,31 +3,17 @@
 import gc
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ssopt.errors import InputError, unknown
-from ssopt.formulation import losses
+from ssopt.arrays import Floats, Mask
 from ssopt.plots.style import BLUE, COLOURS, RED, new_figure, plain, save_figure
 
-_LOSSES = {
-    name: kind
-    for names, kind in (
-        (("wls",), losses.Quadratic),
-        (("lav",), losses.Absolute),
-        (("huber", "ql"), losses.Huber),
-        (("qc",), losses.QuadraticConstant),
-        (("sr",), losses.SquareRoot),
-        (("hampel", "ms"), losses.Hampel),
-    )
-    for name in names
-}
 # Lines that coincide can still be told apart, and so can all of them in print.
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _DASHED_POINTS = 120  # with more, a jagged line turns within each dash, and falls to pieces
@@ -35,26 +21,25 @@ _MARKERS = "os^Dv<>"
 FORMATS = ("pdf", "png")
 
 
-def named_loss(name: str, thresholds: list[float]) -> losses.Loss:
-    if name.lower() not in _LOSSES:
-        raise unknown("loss", name, _LOSSES)
-    kind = _LOSSES[name.lower()]
-    if len(thresholds) not in (0, len(kind.parameters)):
-        raise InputError(f"{name} takes {len(kind.parameters)} thresholds, not {len(thresholds)}.")
-    return kind(*thresholds)
-
-
 @dataclass(frozen=True)
 class Line:
+    """With no x, it is level. `across` is the half width in x, and `notes` label its points."""
+
     label: str
     x: Any
     y: Any
     half_width: Any = None
+    across: Any = None
+    notes: Sequence[str] = ()
+
+    @property
+    def missing(self) -> bool:
+        return bool(np.isnan(self.y).all())
 
 
 @dataclass(frozen=True)
 class Chart:
-    """Lines on one pair of axes. A `sweep` has a marker at each point."""
+    """Lines on one pair of axes. A `sweep` has markers and bands, and `points` have error bars."""
 
     name: str
     title: str
@@ -63,8 +48,12 @@ class Chart:
     lines: list[Line]
     truth: Line | None = None
     log: bool = False
+    log_x: bool = False
     sweep: bool = False
+    points: bool = False
+    steps: bool = False
     from_zero: bool = False
+    top: float | None = None
     jagged: bool = False
 
     def draw(self) -> Any:
@@ -72,80 +61,149 @@ class Chart:
         if self.truth is not None:
             ax.plot(self.truth.x, self.truth.y, color="0.75", lw=3.5, label=self.truth.label)
         for i, line in enumerate(self.lines):
-            style = {"color": COLOURS[i % len(COLOURS)], "ls": _DASHES[i % len(_DASHES)], "lw": 1.4}
-            if self.jagged and len(line.x) > _DASHED_POINTS:
-                style |= {"ls": "-", "lw": 0.9}
-            if self.sweep or len(line.x) == 1:
-                style |= {"marker": _MARKERS[i % len(_MARKERS)], "ms": 4}
-            ax.plot(line.x, line.y, label=plain(line.label), **style)
-            if line.half_width is not None:
-                low, high = line.y - line.half_width, line.y + line.half_width
-                ax.fill_between(line.x, low, high, color=style["color"], alpha=0.15, lw=0)
+            self._draw_line(ax, line, i)
+        if self.log_x:
+            self._logarithmic_x(ax)
         if self.log and any((np.asarray(line.y) > 0).any() for line in self.lines):
             ax.set_yscale("log")
-            places = np.unique(np.concatenate([line.x for line in self.lines]))
-            if self.sweep and places.dtype.kind in "if" and places.min() > 0:
-                ax.set_xscale("log")
-                _label_log(ax.xaxis)
-                if (
-                    len(places) <= 8
-                    and (np.diff(np.log(places)) > 0.08 * np.ptp(np.log(places))).all()
-                ):
-                    ax.set_xticks(places)
             _label_log(ax.yaxis)
-        elif self.from_zero:
-            ax.set_ylim(bottom=0)
+        elif self.from_zero and not any((np.asarray(line.y) < 0).any() for line in self.lines):
+            ax.set_ylim(0, self.top or 1.03 * ax.get_ylim()[1])
         ax.set(xlabel=plain(self.x_label), ylabel=plain(self.y_label))
         ax.set_title(_heading(self.title), fontsize=10, loc="left")
         across = _legend_columns(ax.get_legend_handles_labels()[1])
         figure.legend(loc="outside lower center", ncols=across, frameon=False, fontsize=9)
+        if self.points:
+            _annotate(figure, ax, self.lines)
         return figure
+
+    def _draw_line(self, ax: Any, line: Line, i: int) -> None:
+        colour, label = COLOURS[i % len(COLOURS)], plain(line.label)
+        style = {"color": colour, "ls": _DASHES[i % len(_DASHES)], "lw": 1.4, "label": label}
+        if line.missing:
+            ax.plot([], [], " ", label=f"{label}: n/a")
+            return
+        if line.x is None:
+            ax.axhline(line.y[0], **style | {"lw": 1.0})
+            return
+        if self.jagged and len(line.x) > _DASHED_POINTS:
+            style |= {"ls": "-", "lw": 0.9}
+        if self.sweep or self.points or len(line.x) == 1:
+            style |= {"marker": _MARKERS[i % len(_MARKERS)], "ms": 4}
+        if self.points and len(line.x) == 1:
+            style |= {"ls": " ", "ms": 6}
+        ax.plot(line.x, line.y, drawstyle="steps-post" if self.steps else "default", **style)
+        if self.points:
+            bars = {"fmt": "none", "ecolor": colour, "elinewidth": 0.7, "alpha": 0.6}
+            ax.errorbar(line.x, line.y, line.half_width, line.across, **bars)
+        elif line.half_width is not None:
+            low, high = line.y - line.half_width, line.y + line.half_width
+            ax.fill_between(line.x, low, high, color=colour, alpha=0.15, lw=0)
+
+    def _logarithmic_x(self, ax: Any) -> None:
+        drawn = [line.x for line in self.lines if line.x is not None and not line.missing]
+        places = np.unique(np.concatenate(drawn or [[]]))
+        if places.dtype.kind not in "if" or not (above := places[places > 0]).size:
+            return
+        if places[0] > 0:
+            ax.set_xscale("log")
+            _label_log(ax.xaxis)
+            gaps = np.diff(np.log(places))
+            if self.sweep and len(places) <= 8 and (gaps > 0.08 * gaps.sum()).all():
+                ax.set_xticks(places)
+        elif places[0] == 0 and not self.sweep:  # which a plain logarithm would leave out
+            least = 10.0 ** np.floor(np.log10(above[0]))
+            ax.set_xscale("symlog", linthresh=least, linscale=0.5)
+            ax.set_xlim(-0.15 * least, 1.5 * above[-1])
+            ax.xaxis.set_major_formatter("{x:g}")
+
+
+class Panel(NamedTuple):
+    """One value for each estimator. A `share` runs up to 100."""
+
+    title: str
+    means: Floats
+    halves: Floats
+    published: Floats
+    failed: Mask
+    was_run: Mask
+    share: bool
 
 
 @dataclass(frozen=True)
 class Overview:
-    """Each estimator's AMSE and its interval, with a panel for each scenario."""
+    """Each estimator's mean and its interval, with a panel for each scenario or metric."""
 
     name: str
     title: str
-    summary: pd.DataFrame
+    labels: list[str]
+    panels: list[Panel]
 
     def draw(self) -> Any:
-        labels = pd.Index(self.summary["estimator"].unique())
-        scenarios = self.summary.groupby("scenario", sort=False)
-        across = min(3, len(scenarios))
-        down = -(-len(scenarios) // across)
+        count, labels = len(self.panels), self.labels
+        across = 2 if count == 4 else min(3, count)
+        down = -(-count // across)
         size = (6.4, min(100, 0.8 + down * (0.7 + 0.18 * len(labels))))
         figure, axes = new_figure(down, across, size, sharey=True, squeeze=False)
-        legend = {}
-        for ax, (name, rows) in zip(axes.flat, scenarios, strict=False):
-            y, amse = labels.get_indexer(rows["estimator"]), 1e3 * rows["amse"].to_numpy()
-            half = 1e3 * rows["amse_ci"].fillna(0).to_numpy()
-            legend["mean and 95% interval"] = ax.errorbar(
-                amse, y, xerr=half, fmt="o", ms=3.5, color=BLUE
-            )
-            if rows["published"].notna().any():
-                legend["published"] = ax.plot(1e3 * rows["published"], y, "x", ms=5, color=RED)[0]
-            if (failed := rows["failed_frames"].to_numpy() > 0).any():
-                margin = {"transform": ax.get_yaxis_transform(), "clip_on": False}
-                stars = ax.plot([1.05] * failed.sum(), y[failed], "k*", ms=5, **margin)
-                legend["some frames failed"] = stars[0]
-            shown = amse[amse > 0]
-            if len(shown) and shown.max() > 30 * shown.min():
-                ax.set_xscale("log")
-            else:
-                ax.set_xlim(0, 1.03 * ax.get_xlim()[1])
-            ax.set_title(_heading(str(name), 72 // across), fontsize=9)
+        legend: dict[str, Any] = {}
+        for ax, panel in zip(axes.flat, self.panels, strict=False):
+            legend |= _draw_panel(ax, panel)
+            ax.set_title(_heading(panel.title, 72 // across), fontsize=9)
             ax.tick_params(labelsize=8)
-        for ax in axes.flat[len(scenarios) :]:
+        for ax in axes.flat[count:]:
             ax.set_visible(False)
         axes[0, 0].set_yticks(range(len(labels)), [_heading(label, 30) for label in labels])
         axes[0, 0].set_ylim(len(labels) - 0.4, -0.6)
-        figure.suptitle(self.title, fontsize=10)
+        figure.suptitle(_heading(self.title), fontsize=10)
         figure.legend(
             legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9
         )
         return figure
+
+
+def _draw_panel(ax: Any, panel: Panel) -> dict[str, Any]:
+    """It gives the entries for the legend."""
+    y, means, margin = np.arange(len(panel.means)), panel.means, ax.get_yaxis_transform()
+    halves = np.where(np.isfinite(panel.halves), panel.halves, 0)
+    words = "mean" + " and 95% interval" * bool(np.isfinite(panel.halves).any())
+    legend = {words: ax.errorbar(means, y, xerr=halves, fmt="o", ms=3.5, color=BLUE)}
+    if np.isfinite(panel.published).any():
+        legend["published"] = ax.plot(panel.published, y, "x", ms=5, color=RED)[0]
+    if (failed := panel.failed).any():
+        stars = ax.plot(
+            [1.05] * failed.sum(), y[failed], "k*", ms=5, transform=margin, clip_on=False
+        )
+        legend["some frames failed"] = stars[0]
+    for row in y[np.isnan(means) & panel.was_run]:
+        ax.text(0.03, row, "n/a", transform=margin, va="center", fontsize=8, color="0.4")
+    known = means[np.isfinite(means)]
+    if not len(known):
+        ax.set_xticks([])
+        return {name: entry for name, entry in legend.items() if name != words}
+    if known.min() > 0 and known.max() > 30 * known.min():
+        ax.set_xscale("log")
+    elif known.min() >= 0:
+        right = 1.03 * ax.get_xlim()[1]
+        right = min(right, 104) if panel.share and known.max() <= 100 else right
+        ax.set_xlim(-0.03 * right * (known.min() < 0.02 * right), right)
+    return legend
+
+
+def _annotate(figure: Any, ax: Any, lines: list[Line]) -> None:
+    """Label the points, but for those whose label would lie on another."""
+    figure.draw_without_rendering()
+    taken: list[Any] = []
+    for i, line in enumerate(lines):
+        for x, y, note in zip(line.x, line.y, line.notes, strict=False):
+            for offset in ((4, -9), (-4, 4)) if np.isfinite([x, y]).all() else ():
+                place = {"textcoords": "offset points", "ha": "left" if offset[0] > 0 else "right"}
+                colour = COLOURS[i % len(COLOURS)]
+                text = ax.annotate(plain(note), (x, y), offset, fontsize=7, color=colour, **place)
+                text.set_in_layout(False)
+                if not (box := text.get_window_extent()).count_overlaps(taken):
+                    taken.append(box)
+                    break
+                text.remove()
 
 
 def save(chart: Chart | Overview, folder: Path) -> None:

@@ -11,7 +11,8 @@ from html import escape
 from rich.cells import cell_len
 
 from ssopt.errors import listing
-from ssopt.experiments.reports.tables import Column, Report, ReportTable
+from ssopt.experiments.reports.report import Report
+from ssopt.experiments.reports.tables import Column, ReportTable
 
 _GAP = "  "
 
@@ -20,13 +21,11 @@ def _groups(table: ReportTable) -> list[tuple[str, list[Column]]]:
     return [(name, list(run)) for name, run in itertools.groupby(table.columns, lambda c: c.group)]
 
 
-def as_text(report: Report) -> str:
-    """The overview comes last, so that it is what stays on the screen."""
-    tables = [_text_table(table) for table in report.details + report.overview]
-    notes = [*report.notes, *report.failures.values()]
-    if report.warnings:
-        notes.append(f"report.html shows warnings from {listing(report.warnings)}.")
-    return "\n\n".join([report.title, *tables, *(textwrap.fill(note, 80) for note in notes)])
+def as_text(report: Report, details: bool) -> str:
+    tables = report.main + report.details * details
+    notes = [*report.notes_on(tables), *report.failures, *report.mention]
+    filled = (textwrap.fill(note, 80, break_long_words=False) for note in notes)
+    return "\n\n".join([report.title, *map(_text_table, tables), *filled])
 
 
 def _text_table(table: ReportTable) -> str:
@@ -62,6 +61,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\N{PLUS-MINUS SIGN}": r"$\pm$",
     "\N{MULTIPLICATION SIGN}": r"$\times$",
     "\N{MINUS SIGN}": "$-$",
+    "\N{DAGGER}": r"$\dagger$",
     "\N{INFINITY}": r"$\infty$",
     "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
@@ -94,7 +94,7 @@ def latex_text(text: str) -> str:
 
 def as_latex(report: Report, tables: list[ReportTable]) -> str:
     """One float for each table, with the notes under each. It needs no package."""
-    notes = latex_text(" ".join(report.notes))
+    notes = latex_text(" ".join(report.notes_on(tables)))
     return "\n".join(_latex_table(table, report.title, notes) for table in tables)
 
 
@@ -103,7 +103,7 @@ def _latex_table(table: ReportTable, title: str, notes: str) -> str:
         return "    " + " & ".join(cells) + r" \\"
 
     def heading(text: str) -> str:
-        return re.sub(r"(?<=AMSE in )1e(-\d+)(?= p\.u\.)", r"$10^{\1}$", latex_text(text))
+        return re.sub(r"(^| in )1e(-\d+)(?=$|[ ,])", r"\1$10^{\2}$", latex_text(text))
 
     groups = [
         rf"\multicolumn{{{len(run)}}}{{c}}{{{heading(name)}}}" for name, run in _groups(table)
@@ -121,7 +121,7 @@ def _latex_table(table: ReportTable, title: str, notes: str) -> str:
             rf"  \begin{{tabular}}{{l{'r' * (len(table.columns) - 1)}}}",
             r"    \hline",
             line(groups),
-            line([latex_text(column.heading) for column in table.columns]),
+            line([heading(column.heading) for column in table.columns]),
             r"    \hline",
             *body,
             r"    \hline",
@@ -163,13 +163,15 @@ def _body(report: Report, figures: str) -> str:
     def paragraphs(texts: Iterable[str]) -> str:
         return "\n".join(f"<p>{escape(text)}</p>" for text in texts)
 
-    parts = [*map(_html_table, report.overview or report.details)]
-    parts.append(paragraphs([*report.notes, *report.failures.values()]))
+    parts = [*map(_html_table, report.main)]
+    parts.append(paragraphs([*report.notes_on(report.main + report.details), *report.failures]))
     if report.warnings:
         summary = f"<summary>Warnings from {escape(listing(report.warnings))}</summary>"
-        parts.append(f"<details>{summary}{paragraphs(report.warnings.values())}</details>")
+        expected = [line for line in report.mention if not line.startswith("report.html")]
+        texts = paragraphs([*expected, *report.warnings.values()])
+        parts.append(f"<details>{summary}{texts}</details>")
     parts.append(figures)
-    if report.overview:
+    if report.details:
         parts += ["<h2>Each scenario</h2>", *map(_html_table, report.details)]
     return "\n".join(parts)
 

@@ -1,14 +1,22 @@
-"""The summary as tables of text, and the notes that must go with them."""
+"""The summary as tables of text."""
 
-import math
-import textwrap
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
-from ssopt.experiments.spec import Experiment
+from ssopt.experiments.columns import metric_columns
+from ssopt.experiments.keys.metric import Metric
+from ssopt.experiments.metrics.profile import Profile
+from ssopt.experiments.reports.units import Unit, milliseconds
+from ssopt.experiments.running.plan import Plan
 
-_SCENARIOS_ACROSS = 3
+MISSING, FAILED, PARTIAL = "n/a", "*", "\N{DAGGER}"
+_SCENARIOS_ACROSS, _METRICS_ACROSS = 3, 4
+_COSTS = {"ms_per_frame": "time a frame", "seconds": "time of a run"}
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -31,132 +39,168 @@ class ReportTable:
 
 
 @dataclass(frozen=True)
-class Report:
-    """`overview` has the scenarios side by side; `details` has a table for each.
+class Shown:
+    """A metric in the unit that fits its values."""
 
-    `notes` go wherever a table goes. `failures` and `warnings` have a line for each estimator.
-    """
+    metric: Metric
+    unit: Unit
 
-    title: str
-    overview: list[ReportTable]
-    details: list[ReportTable]
-    notes: list[str]
-    failures: dict[str, str]
-    warnings: dict[str, str]
+    @property
+    def title(self) -> str:
+        return self.unit.of(self.metric.heading)
 
+    def of(self, rows: pd.DataFrame, part: str) -> pd.Series:
+        blank = pd.Series(np.nan, rows.index)
+        return rows.get(metric_columns(self.metric.column)[part], blank)
 
-def make_report(experiment: Experiment, summary: pd.DataFrame, runs: pd.DataFrame) -> Report:
-    scenarios = {str(name): rows for name, rows in summary.groupby("scenario", sort=False)}
-    unit = _Unit.fitting(summary["amse"])
-    names, overview = list(scenarios), []
-    if len(names) > 1:
-        for first in range(0, len(names), _SCENARIOS_ACROSS):
-            across = {name: scenarios[name] for name in names[first : first + _SCENARIOS_ACROSS]}
-            overview.append(_overview(across, unit, timed=not experiment.published))
-    details = [_details(name, rows, unit, experiment.baseline) for name, rows in scenarios.items()]
-    notes = [" ".join(note.split()) for note in experiment.notes] + _notes(summary, runs)
-    troubles = _troubles(runs, "failure", "failed"), _troubles(runs, "warning", "warned")
-    return Report(experiment.title or experiment.name, overview, details, notes, *troubles)
-
-
-@dataclass(frozen=True)
-class _Unit:
-    """A power of 1000, and the decimals that give the smaller errors three digits."""
-
-    exponent: int
-    decimals: int
-
-    @classmethod
-    def fitting(cls, amse: pd.Series) -> "_Unit":
-        usable = amse[(amse > 0) & (amse < math.inf)]
-        size = math.log10(usable.quantile(0.25)) if len(usable) else 0
-        exponent = min(0, 3 * math.floor((size + 1) / 3))
-        return cls(exponent, max(0, 2 - math.floor(size - exponent)))
-
-    def __str__(self) -> str:
-        return f"1e{self.exponent} p.u." if self.exponent else "p.u."
-
-    def number(self, value: float, sign: str = "") -> str:
-        value /= 10.0**self.exponent
-        if math.isnan(value):
-            return ""
-        if abs(value) >= 1e6 or (0 < value < 10.0**-self.decimals and not sign):
-            return f"{value:{sign}.1e}"
-        return f"{value:{sign.strip()}z.{self.decimals}f}"
-
-    def intervals(self, rows: pd.DataFrame, column: str, sign: str = "") -> list[str]:
+    def means(self, rows: pd.DataFrame) -> list[str]:
+        """Empty for an estimator that was not run."""
+        texts = self.unit.intervals(self.of(rows, "mean"), self.of(rows, "ci"))
+        failed, some = rows["failed_frames"] > 0, self.of(rows, "runs") < rows["runs"]
+        absent = np.select([rows["runs"].isna(), rows["lost"].eq(True)], ["", "failed"], MISSING)
         return [
-            self.number(mean, sign) + ("" if math.isnan(half) else " ± " + self.number(half, "-"))
-            for mean, half in zip(rows[column], rows[f"{column}_ci"], strict=True)
+            FAILED * star + PARTIAL * dagger + text if text else str(word)
+            for text, star, dagger, word in zip(texts, failed, some, absent, strict=True)
         ]
 
-    def amse(self, rows: pd.DataFrame) -> list[str]:
-        marks = ["*" if failed > 0 else "" for failed in rows["failed_frames"]]
-        cells = zip(marks, self.intervals(rows, "amse"), strict=True)
-        return [mark + text if text else "failed" if mark else "" for mark, text in cells]
-
     def published(self, rows: pd.DataFrame) -> list[str]:
-        """As they were given, but all with the same number of decimals."""
-        values = rows["published"] / 10.0**self.exponent
-        decimals = max(len(f"{v:.6f}".rstrip("0").partition(".")[2]) for v in values)
-        return ["" if math.isnan(value) else f"{value:.{decimals}f}" for value in values]
+        return self.unit.as_given(self.of(rows, "published"))
+
+    def differences(self, rows: pd.DataFrame) -> list[str]:
+        return self.unit.intervals(self.of(rows, "difference"), self.of(rows, "difference_ci"), "+")
 
 
-def _overview(scenarios: dict[str, pd.DataFrame], unit: _Unit, timed: bool) -> ReportTable:
+def shown_rows(plan: Plan, summary: pd.DataFrame, runs: pd.DataFrame) -> pd.DataFrame:
+    """The scenarios and estimators of the tables. One is `lost` if it solved no frame at all."""
+    labels = [label for label, v in plan.experiment._variants().items() if v.entry.table]
+    solved = (runs["frames"] - runs["failed_frames"]).groupby([runs["scenario"], runs["estimator"]])
+    rows = summary[summary["estimator"].isin(labels)]
+    none = solved.sum()[pd.MultiIndex.from_frame(rows[["scenario", "estimator"]])].to_numpy() == 0
+    return rows.assign(lost=none & (rows["failed_frames"] > 0))
+
+
+def shown_metrics(plan: Plan, rows: pd.DataFrame) -> list[Shown]:
+    metrics = (metric for metric in plan.experiment._metrics().values() if metric.table)
+    return [Shown(m, Unit.fitting(rows[m.column], m.kind.unit)) for m in metrics]
+
+
+def make_tables(
+    plan: Plan, rows: pd.DataFrame, shown: list[Shown]
+) -> tuple[list[ReportTable], list[ReportTable]]:
+    """The overview, in as few tables as it takes; and each scenario in full."""
+    scenarios = {str(name): own for name, own in rows.groupby("scenario", sort=False)}
+    details = [
+        _details(name, own, some, plan.experiment.baseline, some[-1] is shown[-1])
+        for name, own in scenarios.items()
+        for some in _chunks(shown, 2)
+    ]
+    if len(scenarios) == len(shown) == 1:
+        return [], details
+    published = any(any(each.published(rows)) for each in shown)
+    by_metric = [
+        _scenarios_across({name: scenarios[name] for name in names}, each, timed)
+        for each, timed in zip(shown, [not published] + [False] * len(shown), strict=False)
+        for names in _chunks(list(scenarios), _SCENARIOS_ACROSS)
+    ]
+    by_scenario = [
+        _metrics_across(
+            name, own, some, timed=some[-1] is shown[-1] and len(some) < _METRICS_ACROSS
+        )
+        for name, own in scenarios.items()
+        for some in _chunks(shown, _METRICS_ACROSS - published)
+    ]
+    return by_metric if len(by_metric) < len(by_scenario) else by_scenario, details
+
+
+def _chunks(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
+    return (items[first : first + size] for first in range(0, len(items), size))
+
+
+def _table(title: str, columns: list[Column]) -> ReportTable:
+    return ReportTable(title, [column for column in columns if any(column.cells)])
+
+
+def _times(rows: pd.DataFrame) -> list[str]:
+    return [milliseconds(ms) for ms in rows["ms_per_frame"]]
+
+
+def _scenarios_across(scenarios: dict[str, pd.DataFrame], shown: Shown, timed: bool) -> ReportTable:
     """There is room for the published values or for the times."""
     labels = list(dict.fromkeys(e for rows in scenarios.values() for e in rows["estimator"]))
     columns = [Column("Estimator", labels)]
     for name, rows in scenarios.items():
         rows = rows.set_index("estimator").reindex(labels)
-        columns.append(Column("AMSE", unit.amse(rows), name))
-        columns.append(Column("Publ.", unit.published(rows), name))
-        if timed:
-            columns.append(Column("ms", [_milliseconds(ms) for ms in rows["ms_per_frame"]], name))
-    title = f"AMSE in {unit}" + (", and ms a frame" if timed else "")
-    return ReportTable(title, [column for column in columns if any(column.cells)])
+        columns.append(Column(shown.metric.heading, shown.means(rows), name))
+        columns.append(Column("Publ.", shown.published(rows), name))
+        columns += [Column("ms", _times(rows), name)] * timed
+    return _table(shown.title + ", and ms a frame" * timed, columns)
 
 
-def _details(name: str, rows: pd.DataFrame, unit: _Unit, baseline: str | None) -> ReportTable:
-    errors = f"AMSE in {unit}"
-    columns = [
-        Column("Estimator", list(rows["estimator"])),
-        Column("Mean", unit.amse(rows), errors),
-        Column("Publ.", unit.published(rows), errors),
-        Column(f"vs {baseline}", unit.intervals(rows, "difference", "+"), errors),
-        Column("Worst", [unit.number(value) for value in rows["worst"]], errors),
-        Column("Median", [_milliseconds(ms) for ms in rows["ms_per_frame"]], "ms a frame"),
-        Column("Publ.", [f"{ms:g}" if ms > 0 else "" for ms in rows["published_ms"]], "ms a frame"),
-        Column("frames", [str(count) for count in rows["failed_frames"]], "Failed"),
+def _metrics_across(
+    name: str, rows: pd.DataFrame, some: Sequence[Shown], timed: bool
+) -> ReportTable:
+    columns = [Column("Estimator", list(rows["estimator"]))]
+    for shown in some:
+        columns.append(Column(str(shown.unit), shown.means(rows), shown.metric.heading))
+        columns.append(Column("Publ.", shown.published(rows), shown.metric.heading))
+    return _table(name, columns + [Column("a frame", _times(rows), "ms")] * timed)
+
+
+def _details(
+    name: str, rows: pd.DataFrame, some: Sequence[Shown], baseline: str | None, last: bool
+) -> ReportTable:
+    columns = [Column("Estimator", list(rows["estimator"]))]
+    for shown in some:
+        columns += [
+            Column("Mean", shown.means(rows), shown.title),
+            Column("Publ.", shown.published(rows), shown.title),
+            Column(f"vs {baseline}", shown.differences(rows), shown.title),
+        ]
+        if shown.metric.column == "amse":
+            columns.append(
+                Column("Worst", list(map(shown.unit.number, rows["worst"])), shown.title)
+            )
+    if last:
+        given = [f"{ms:g}" if ms > 0 else "" for ms in rows["published_ms"]]
+        columns += [
+            Column("Median", _times(rows), "ms a frame"),
+            Column("Publ.", given, "ms a frame"),
+        ]
+        columns.append(Column("frames", [str(count) for count in rows["failed_frames"]], "Failed"))
+    return _table(name, columns)
+
+
+def cost_name(profile: Profile) -> str:
+    return _COSTS.get(profile.cost, profile.cost)
+
+
+def profile_table(profile: Profile, shown: list[Shown]) -> ReportTable:
+    """How each run ended, and then the cost and the accuracy of those that were solved."""
+    ratios, runs = profile.ratios, profile.runs
+    labels, finite = list(ratios), ratios.where(np.isfinite(ratios))
+    counts = pd.crosstab(runs["estimator"], runs["outcome"]).reindex(labels, fill_value=0)
+    columns = [Column("Estimator", labels)]
+    for outcome in ("solved", "failed", "timed out", "inaccurate"):
+        if outcome in counts or outcome in ("solved", "failed"):
+            numbers = counts[outcome] if outcome in counts else [0] * len(labels)
+            columns.append(Column(outcome.capitalize(), list(map(str, numbers)), "Problems"))
+    best = [
+        str((finite[label] == 1).sum()) if finite[label].count() else MISSING for label in labels
     ]
-    return ReportTable(name, [column for column in columns if any(column.cells)])
-
-
-def _milliseconds(value: float) -> str:
-    return "" if math.isnan(value) else f"{value:.{3 if value < 0.1 else 2 if value < 100 else 0}f}"
-
-
-def _notes(summary: pd.DataFrame, runs: pd.DataFrame) -> list[str]:
-    seeds = int(summary["runs"].max())
-    over = (
-        f"the mean over {seeds} seeds, ± its 95% confidence interval" if seeds > 1 else "one seed"
-    )
-    notes = [f"AMSE is the root mean square state error, averaged over frames: {over}."]
-    if summary[["published", "published_ms"]].notna().to_numpy().any():
-        notes[0] += " Publ. is the published value."
-    if summary["difference"].notna().any():
-        notes[0] += " Differences from the baseline (vs) are paired, on the same frames."
-    if runs["failed_frames"].any():
-        notes.append("* A failed frame is scored with the last good estimate, or a flat start.")
-    return notes
-
-
-def _troubles(runs: pd.DataFrame, column: str, verb: str) -> dict[str, str]:
-    lines = {}
-    for label, hit in runs[runs[column] != ""].groupby("estimator", sort=False):
-        first, total = hit.iloc[0], (runs["estimator"] == label).sum()
-        reason = "".join(c if c.isprintable() else " " for c in first[column])
-        lines[str(label)] = (
-            f"{label} {verb} in {len(hit)} of {total} runs. First in {first['scenario']}, "
-            f"seed {first['seed']}: {textwrap.shorten(reason, 500, placeholder=' ...')}"
-        )
-    return lines
+    mean = [MISSING if np.isnan(r) else f"{r:.2f}" for r in np.exp(np.log(finite).mean())]
+    group = cost_name(profile).capitalize()
+    columns += [Column("Best", best, group), Column("Ratio", mean, group)]
+    answered = runs[runs["outcome"].isin(["solved", "inaccurate"])]
+    # A mean over its own problems would flatter an estimator that fails on the hard ones.
+    answers = answered.groupby(["scenario", "seed"])["estimator"].transform("size")
+    common = answered[answers == answered["estimator"].nunique()]
+    for each in (each for each in shown if each.metric.column != profile.cost):
+        kind = each.metric.kind
+        values = (answered if kind.largest else common).groupby("estimator")[each.metric.column]
+        values = (values.max() if kind.largest else values.mean()).reindex(labels)
+        unit = Unit(kind.unit, 0, 0) if kind.largest else each.unit
+        write = "{:.1e}".format if kind.largest else unit.number
+        cells = [MISSING if np.isnan(value) else write(value) for value in values]
+        columns.append(Column(str(unit), cells, each.metric.heading))
+    title = profile.figure.title or profile.figure.name
+    return ReportTable(f"{title} ({len(ratios)} problems)", columns)

@@ -7,15 +7,16 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing
-from functools import cache
-from typing import Any
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import joblib
 
 from ssopt.arrays import as_count
 from ssopt.errors import InputError, SsoptError, SsoptWarning, import_extra
 from ssopt.experiments.metrics.scoring import score
+from ssopt.experiments.running import limit
 from ssopt.experiments.running.plan import Key, Plan
 
 Rows = Generator[dict[str, Any], None, None]
@@ -25,24 +26,36 @@ _DIED = (
 )
 
 
-def count_jobs(jobs: int | None, scheduler: str | None, runs: int) -> int:
-    """How many processes to use on this machine."""
+class Pool(NamedTuple):
+    """So many processes on this machine, or a scheduler's workers; and whether to show a bar."""
+
+    jobs: int
+    scheduler: str | None
+    progress: bool
+
+
+def make_pool(jobs: int | None, scheduler: str | None, progress: bool, runs: int) -> Pool:
     if jobs is not None and scheduler is not None:
         raise InputError("Give jobs or scheduler, not both: a cluster has its own workers.")
     wanted = joblib.cpu_count() if jobs is None else as_count(jobs, "jobs")
-    return 1 if scheduler is not None else max(1, min(wanted, runs))
+    return Pool(1 if scheduler is not None else max(1, min(wanted, runs)), scheduler, progress)
 
 
 def execute(
-    plan: Plan, runs: Sequence[Key], jobs: int, scheduler: str | None, progress: bool
+    plan: Plan, runs: Sequence[Key], pool: Pool, time_limit: float | None, title: str = "Runs"
 ) -> Rows:
     """Each run's row, as it ends."""
     if not runs:
         return
-    calls = ((plan.packed[name], seed, label) for name, seed, label in runs)
-    rows = each(score, calls, jobs) if scheduler is None else _on_dask(plan, runs, scheduler)
-    with closing(rows):
-        if not progress:
+    work = score if time_limit is None else partial(limit.score_within, time_limit)
+    if pool.scheduler is None:
+        rows = each(work, ((plan.packed[name], *rest) for name, *rest in runs), pool.jobs)
+    else:
+        rows = _on_dask(work, plan, runs, pool.scheduler)
+    with ExitStack() as stack:
+        stack.callback(limit.release)
+        stack.callback(rows.close)
+        if not pool.progress:
             yield from rows
             return
         from rich.console import Console
@@ -50,7 +63,7 @@ def execute(
 
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
         with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
-            task = bar.add_task("Runs", total=len(runs))
+            task = bar.add_task(title, total=len(runs))
             for row in rows:
                 yield row
                 bar.advance(task)
@@ -92,7 +105,7 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
 
 
-def _on_dask(plan: Plan, runs: Sequence[Key], address: str) -> Rows:
+def _on_dask(work: Callable[..., Any], plan: Plan, runs: Sequence[Key], address: str) -> Rows:
     distributed = import_extra("distributed", "dask", "Running on a cluster")
     try:
         client = distributed.Client(address, set_as_default=False)
@@ -105,8 +118,7 @@ def _on_dask(plan: Plan, runs: Sequence[Key], address: str) -> Rows:
         # As a task's result, unlike scattered data, a scenario is made again if its worker dies.
         packed = {name: client.submit(bytes, data) for name, data in plan.packed.items()}
         waiting = (
-            client.submit(score, packed[name], seed, label, pure=False)
-            for name, seed, label in runs
+            client.submit(work, packed[name], seed, label, pure=False) for name, seed, label in runs
         )
         flying = distributed.as_completed(
             list(itertools.islice(waiting, max(256, 8 * threads))), loop=client.loop

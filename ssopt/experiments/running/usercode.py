@@ -1,4 +1,4 @@
-"""A user's own estimator, named as `file.py:name` or `module:name`.
+"""A user's own code, named as `file.py:name` or `module:name`.
 
 Its source, and that of the user's modules which it imports, is read once and travels with the
 work. So what is hashed is what runs, on any machine, whatever is edited meanwhile.
@@ -9,14 +9,18 @@ import hashlib
 import importlib
 import importlib.abc
 import importlib.util
+import os
+import random
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ssopt.errors import InputError, SsoptError, unknown
 
@@ -26,13 +30,28 @@ _INSTALLED = {"site-packages", "dist-packages"}
 
 
 @dataclass(frozen=True, eq=False)
-class UserCode(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
+class UserCode:
     """`sources` maps module names to a path and its text. An installed package has none."""
 
     module: str
     attribute: str
     sources: dict[str, tuple[str, bytes]]
     digest: str
+
+
+class Fault(InputError):
+    """An error in a user's generator, model or metric, which the message names."""
+
+
+class Loader(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
+    """The modules of one run. Parts that come from one file see one copy of it."""
+
+    def __init__(self, codes: Sequence[UserCode]) -> None:
+        self.in_use = bool(codes)
+        self.sources: dict[str, tuple[str, bytes]] = {}
+        for name, source in (item for code in codes for item in code.sources.items()):
+            if (first := self.sources.setdefault(name, source))[0] != source[0]:
+                raise InputError(f"{first[0]} and {source[0]} are both module {name}. Rename one.")
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         return importlib.util.spec_from_loader(fullname, self) if fullname in self.sources else None
@@ -44,22 +63,59 @@ class UserCode(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # typ
         texts = dict(self.sources.values())
         return texts[path] if path in texts else Path(path).read_bytes()
 
-    @contextmanager
-    def loaded(self) -> Iterator[Callable[..., Any]]:
-        """The callable, from modules run afresh, so that no run leaves anything for the next."""
-        hidden = {name: sys.modules.pop(name) for name in self.sources if name in sys.modules}
-        sys.meta_path.insert(0, self)
-        try:
-            module = importlib.import_module(self.module)
-            if not hasattr(module, self.attribute):
-                own = (name for name, item in vars(module).items() if callable(item))
-                raise unknown("function or class", self.attribute, own)
-            yield getattr(module, self.attribute)
-        finally:
-            sys.meta_path.remove(self)
-            for name in self.sources:
-                sys.modules.pop(name, None)
-            sys.modules.update(hidden)
+    def find(self, code: UserCode) -> Any:
+        module = importlib.import_module(code.module)
+        if not hasattr(module, code.attribute):
+            own = (name for name, item in vars(module).items() if callable(item))
+            raise unknown("function or class", code.attribute, own)
+        return getattr(module, code.attribute)
+
+    def describe(self, error: BaseException) -> str:
+        """An exception in one line, with the last place in the user's code that it passed."""
+        text = str(error) if isinstance(error, SsoptError) else f"{type(error).__name__}: {error}"
+        own = dict(self.sources.values())
+        places = [at for at in traceback.extract_tb(error.__traceback__) if at.filename in own]
+        return text + (
+            f" ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else ""
+        )
+
+
+@contextmanager
+def loaded(codes: Sequence[UserCode]) -> Iterator[Loader]:
+    """The modules are run afresh, so that no run leaves anything for the next."""
+    loader = Loader(codes)
+    hidden = {name: sys.modules.pop(name) for name in loader.sources if name in sys.modules}
+    sys.meta_path.insert(0, loader)
+    try:
+        yield loader
+    finally:
+        sys.meta_path.remove(loader)
+        for name in loader.sources:
+            sys.modules.pop(name, None)
+        sys.modules.update(hidden)
+
+
+@contextmanager
+def blaming(name: str, loader: Loader) -> Iterator[None]:
+    try:
+        yield
+    except Fault:
+        raise
+    except (Exception, SystemExit) as error:
+        raise Fault(f"{name}: {' '.join(loader.describe(error).split())}") from error
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators, in case a user's code draws from them."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002
 
 
 def read_code(reference: str, base: Path) -> UserCode:
@@ -84,17 +140,10 @@ def read_code(reference: str, base: Path) -> UserCode:
             return UserCode(module, attribute, {}, _digest([f.read_bytes() for f in files]))
         _follow(module, root, sources)
     digest = _digest([name.encode() + sources[name][1] for name in sorted(sources)])
+    if module == _SCRIPT:  # of which one run may have several
+        module += "_" + _digest([os.fsencode(sources[_SCRIPT][0])])[:12]
+        sources[module] = sources.pop(_SCRIPT)
     return UserCode(module, attribute, sources, digest)
-
-
-def describe(error: BaseException, code: UserCode | None) -> str:
-    """An exception in one line, with the last place in the user's code that it passed."""
-    text = str(error) if isinstance(error, SsoptError) else f"{type(error).__name__}: {error}"
-    own = dict(code.sources.values()) if code else {}
-    places = [place for place in traceback.extract_tb(error.__traceback__) if place.filename in own]
-    return text + (
-        f" ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else ""
-    )
 
 
 def _digest(texts: list[bytes]) -> str:
