@@ -1,9 +1,10 @@
 """Meters that go wrong: gross errors, biases and PMU clock errors.
 
-Each changes the readings in place, and marks those that it changed.
+Each changes the frames in place, and marks the readings that it changed. Where the model has that
+error as an extra unknown, it becomes part of the true state.
 """
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -15,6 +16,20 @@ from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model
 from ssopt.schema import Finite, Index, Table
 from ssopt.simulation.events import Spell, require_frame
+
+
+class Frames(NamedTuple):
+    model: Model
+    z: Floats
+    x: Floats | None
+    bad: Mask
+
+    def truth_of(self, unknown: str) -> Floats:
+        """That extra unknown in every frame, to be changed in place; a blank if there is none."""
+        names = [each.name for each in self.model.extra_unknowns]
+        if self.x is None or unknown not in names:
+            return np.zeros(len(self.z))
+        return self.x[:, names.index(unknown) - len(names)]
 
 
 class GrossError(Table):
@@ -31,10 +46,11 @@ class GrossError(Table):
         _require_one_size(self)
         return self
 
-    def spoil(self, z: Floats, bad: Mask, model: Model) -> None:
+    def spoil(self, frames: Frames) -> None:
+        model, z = frames[:2]
         rows = np.arange(len(z)) if self.frames is None else np.array(self.frames, dtype=int)
         require_frame(rows.max(initial=0), len(z), "A gross error")
-        _offset(self, z, bad, model, rows, np.array([_column(self.meter, model)]), np.ones(1))
+        _offset(self, frames, rows, np.array([_column(self.meter, model)]), np.ones(1))
 
 
 class Bias(Spell):
@@ -53,7 +69,8 @@ class Bias(Spell):
         _require_one_size(self)
         return self
 
-    def spoil(self, z: Floats, bad: Mask, model: Model, random: np.random.Generator) -> None:
+    def spoil(self, frames: Frames, random: np.random.Generator) -> None:
+        model, z = frames[:2]
         order, signs = random.permutation(model.n_meters), random.choice([-1.0, 1.0], z.shape[1])
         if self.meters is None:
             columns = order[: round((self.share or 0) * model.n_meters)]
@@ -61,7 +78,7 @@ class Bias(Spell):
                 raise InputError(f"A share of {self.share:g} of {model.n_meters} meters is none.")
         else:
             columns, signs = np.unique([_column(m, model) for m in self.meters]), np.abs(signs)
-        _offset(self, z, bad, model, self.among(len(z)), columns, signs[columns])
+        _offset(self, frames, self.among(len(z)), columns, signs[columns])
 
 
 class ClockError(Spell):
@@ -92,7 +109,8 @@ class ClockError(Spell):
         }
 
 
-def turn_clock(z: Floats, bad: Mask, model: Model, bus: int, angles: Floats) -> None:
+def turn_clock(frames: Frames, bus: int, angles: Floats) -> None:
+    model, z, _, bad = frames
     if model.net is None or model.meters is None:
         raise InputError(f"clock_errors need a grid and its meters, which {model!r} lacks.")
     own = np.flatnonzero(locate(model.net, model.meters).bus == model.net.positions(bus)[0])
@@ -106,6 +124,7 @@ def turn_clock(z: Floats, bad: Mask, model: Model, bus: int, angles: Floats) -> 
     for k in np.flatnonzero(angles):
         z[k, own] = phasors.rotate(z[k, own], angles[k])
         bad[k, turning] = True
+    frames.truth_of(f"clock {bus}")[:] += angles
 
 
 def _require_one_size(error: GrossError | Bias) -> None:
@@ -114,15 +133,12 @@ def _require_one_size(error: GrossError | Bias) -> None:
 
 
 def _offset(
-    size: GrossError | Bias,
-    z: Floats,
-    bad: Mask,
-    model: Model,
-    rows: Ints,
-    columns: Ints,
-    signs: Floats,
+    size: GrossError | Bias, frames: Frames, rows: Ints, columns: Ints, signs: Floats
 ) -> None:
-    cells = np.ix_(rows, columns)
+    (model, z, _, bad), cells = frames, np.ix_(rows, columns)
+    if size.relative and model.extra_unknowns:
+        for column, sign in zip(columns.tolist(), signs, strict=True):
+            frames.truth_of(f"gain {model.meter_label(column)}")[rows] *= 1 + sign * size.relative
     z[cells] *= 1 + signs * (size.relative or 0)
     z[cells] += signs * ((size.sigmas or 0) * model.sigma[columns] + (size.add or 0))
     bad[cells] |= bool(size.sigmas or size.relative or size.add)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask, as_count, as_vector
+from ssopt.arrays import Floats, as_count, as_vector
 from ssopt.errors import InputError, listing, option
 from ssopt.estimators.clock import Clock
 from ssopt.models.base import Model, check_model
 from ssopt.models.bounds import padded, state_bounds
 from ssopt.models.measurements import Measurements
 from ssopt.simulation.events import Outage, Shift, read_events, shifted
-from ssopt.simulation.faults import Bias, ClockError, GrossError, turn_clock
+from ssopt.simulation.faults import Bias, ClockError, Frames, GrossError, turn_clock
 from ssopt.simulation.noise import autoregressive, share, streams, white_noise, with_outliers
 from ssopt.simulation.recorded import given_readings, matching_frames
 from ssopt.simulation.trajectory import given_truth, true_states
@@ -135,15 +135,15 @@ def simulate(
             change = actual.residual(false := actual.checked_measure(shown), state)
             z[k] = false if readings is None else z[k] + change
             bad[k] |= np.abs(change) > _UNTOUCHED * model.sigma
-    x = np.array(states) if states else None
+    spoiling = Frames(model, z, x := np.array(states) if states else None, bad)
     for clock in clock_errors:
         for bus, angles in clock.angles(gaps, random["clocks"]).items():
-            _turn(z, x, bad, model, bus, angles)
+            turn_clock(spoiling, bus, angles)
     z += errors * model.sigma
     for error in gross_errors:
-        error.spoil(z, bad, model)
+        error.spoil(spoiling)
     for bias in biases:
-        bias.spoil(z, bad, model, random["biases"])
+        bias.spoil(spoiling, random["biases"])
     z[missing] = np.nan
     if data.bad is not None:
         bad |= data.bad
@@ -169,14 +169,6 @@ def _given(model: Model, frames: int | None, truth: Any, readings: Any) -> Measu
         return data
     times = {"time": truth.time, "elapsed": truth.elapsed, "epoch": truth.epoch}
     return replace(data, x=true_states(truth, model), **times)
-
-
-def _turn(z: Floats, x: Floats | None, bad: Mask, model: Model, bus: int, angles: Floats) -> None:
-    """Where the model has that clock as an unknown, the angle is part of the true state."""
-    names = [unknown.name for unknown in model.extra_unknowns]
-    turn_clock(z, bad, model, bus, angles)
-    if x is not None and f"clock {bus}" in names:
-        x[:, names.index(f"clock {bus}") - len(names)] += angles
 
 
 def _refuse_beside(what: str, **given: Any) -> None:

@@ -85,6 +85,14 @@ def test_a_clock_error_is_what_the_clock_unknown_estimates(model):
     np.testing.assert_allclose(plain.z, data.z, atol=1e-12)
 
 
+def test_a_relative_bias_is_the_true_gain():
+    joint = ssopt.augment(AC, gains=["vm 3"])
+    bias = {"meters": ["vm 3"], "relative": 0.05, "start": 1}
+    data = simulate(joint, 2, noise="none", biases=bias)
+    assert data.x[:, -1] == pytest.approx([1, 1.05])
+    np.testing.assert_allclose(errors(joint, data), 0, atol=1e-8)
+
+
 def test_a_case_whose_power_flow_fails_is_simulated_from_its_stored_voltages():
     buses = NET.buses
     heavy = NET.replace(buses=buses.assign(pd=20 * buses["pd"]))

@@ -118,11 +118,13 @@ METRICS = {
         "the root mean square state error, averaged over frames",
         lambda run: _rms(run.miss),
     ),
-    "vm": Kind("vm", "p.u.", _RMS.format("the voltage magnitudes"), _vm),
-    "va": Kind("va", "degrees", _RMS.format("the voltage angles"), _va),
-    "flows": Kind("Flows", "p.u.", _RMS.format("P and Q at both ends of every branch"), _flows),
+    "vm": Kind("vm error", "p.u.", _RMS.format("the voltage magnitudes"), _vm),
+    "va": Kind("va error", "degrees", _RMS.format("the voltage angles"), _va),
+    "flows": Kind(
+        "Flow error", "p.u.", _RMS.format("P and Q at both ends of every branch"), _flows
+    ),
     "p_flows": Kind(
-        "P flows",
+        "P flow error",
         "p.u.",
         _RMS.format("P at both ends of every branch"),
         partial(_flows, parts=slice(1)),
@@ -132,7 +134,10 @@ METRICS = {
         "Max error", "p.u.", "the largest error of any state in any frame", _max_error, largest=True
     ),
     "parameters": Kind(
-        "Parameters", "", _RMS.format("the extra unknowns"), lambda run: _rms(run.parameter_miss)
+        "Parameter error",
+        "",
+        _RMS.format("the extra unknowns"),
+        lambda run: _rms(run.parameter_miss),
     ),
     "precision": Kind(
         "Precision",

@@ -107,6 +107,8 @@ class Chart:
             return
         if places[0] > 0:
             ax.set_xscale("log")
+            if self.points:  # an interval that reaches down to zero would take all the room
+                ax.set_xlim(places[0] / 1.6, places[-1] * 1.6)
             _label_log(ax.xaxis)
             gaps = np.diff(np.log(places))
             if self.sweep and len(places) <= 8 and (gaps > 0.08 * gaps.sum()).all():
@@ -175,7 +177,8 @@ def _draw_panel(ax: Any, panel: Panel) -> dict[str, Any]:
         )
         legend["some frames failed"] = stars[0]
     for row in y[np.isnan(means) & panel.was_run]:
-        ax.text(0.03, row, "n/a", transform=margin, va="center", fontsize=8, color="0.4")
+        word = "failed" if failed[row] else "n/a"
+        ax.text(0.03, row, word, transform=margin, va="center", fontsize=8, color="0.4")
     known = means[np.isfinite(means)]
     if not len(known):
         ax.set_xticks([])
