@@ -54,6 +54,14 @@ def test_the_table_has_the_papers_rows_and_is_near_them(results, table):
     assert "random walk" in " ".join(str(results).split())
 
 
+def test_the_terminal_gets_table_1_once_and_the_cause_of_the_warnings(results):
+    lines = str(results).splitlines()
+    assert sum(line.startswith("LAV(3)") for line in lines) == 1 and len(lines) < 45
+    assert " ".join(lines).endswith("they come from the errors planted for Figure 9.")
+    assert set(results.runs.query("warning != ''")["scenario"]) == {"bad_data"}
+    assert results.to_text(details=True).count("\nLAV(3)") == 4
+
+
 def test_with_infinite_thresholds_every_static_row_is_least_squares(table):
     (A, b, amse), ours = example(), table["amse"]["example1"]
     x = np.linalg.lstsq(A, b.T)[0].T

@@ -49,6 +49,13 @@ def wait(gate):
         (gate / f"{os.getpid()}.waiting").touch()
         time.sleep(0.02)
 
+def made(model, frames, seed):
+    import ssopt
+    return ssopt.simulate(model, frames, seed, outliers=0.1)
+
+def largest(result, data, model):
+    return abs(result.x - data.x).max()
+
 class Short:
     def __init__(self, model):
         pass
@@ -283,6 +290,9 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_is_killed(home, tmp
             processes.append(subprocess.Popen(line, cwd=far, stderr=log))
 
     given = spec(own("a", gate=str(home), jitter=1e-3), {"method": "rmhe"}, seeds=8)
+    further = spec({"method": "huber", "tune": {"window": [1, 2]}}, tuning={"seeds": 1})
+    further |= {"metrics": ["recall", "mine.py:largest"], "keep": ["flags"], "time_limit": 600}
+    further["scenarios"][0] |= {"generator": "mine.py:made", "drift": 0, "pmus": "all"}
     with ThreadPoolExecutor(1) as thread:
         try:
             start("scheduler", "--port", "0")
@@ -296,6 +306,7 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_is_killed(home, tmp
             processes[1].kill()
             (home / "open").touch()
             results = running.result(timeout=120)
+            limited = run_experiment(further, scheduler=address, out="limited")
         finally:
             for process in processes:
                 process.kill()
@@ -304,6 +315,7 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_is_killed(home, tmp
     assert set(entered) == {process.pid for process in processes[1:]}
     assert len(entered) > 8  # the killed run was made again
     assert os.getpid() not in entered
+    assert limited.runs["largest"].notna().all() and verify_experiment("limited", jobs=1)
     local = run_experiment(given, jobs=1, out="local")
     pd.testing.assert_frame_equal(results.runs[NUMBERS], local.runs[NUMBERS], check_exact=True)
 

@@ -5,6 +5,7 @@ import pytest
 
 import ssopt
 from ssopt import Experiment, InputError
+from ssopt.experiments.metrics.scoring import score
 from ssopt.experiments.running.plan import make_plan, rehearse
 from ssopt.experiments.spec import bundled
 
@@ -21,6 +22,16 @@ def test_bundled_specs_survive_being_written_out(name):
     experiment = Experiment.load(name)
     again = Experiment.load(tomllib.loads(experiment.to_toml()))
     assert again.model_dump() == experiment.model_dump()
+
+
+@pytest.mark.parametrize("name", ["bad_data", "profile"])
+def test_bundled_studies_are_ready_to_run(name, tmp_path):
+    plan = make_plan(Experiment.load(name), tmp_path)
+    assert rehearse(plan) == {}
+    scenario, trial = next(iter(plan.trials.items()))
+    for label in trial.recipes:
+        row = score(plan.packed[scenario], 0, label)
+        assert (row["failure"], row["fault"]) == ("", "") and row["amse"] < 0.01
 
 
 def test_any_text_and_number_survives_being_written_out():

@@ -66,7 +66,12 @@ def require_comparable(own: Model, true: Model) -> None:
         if not same_states(own, true):
             own_size, size = plain_states(own), plain_states(true)
             raise InputError(f"Its model has {own_size} states, and the scenario's {size}.")
-    elif not np.array_equal(own.net.bus_numbers, true.net.bus_numbers):
+    else:
+        require_same_buses(own.net, true.net)
+
+
+def require_same_buses(own: Network, true: Network) -> None:
+    if not np.array_equal(own.bus_numbers, true.bus_numbers):
         raise InputError("Its network must have the scenario's buses, in the same order.")
 
 

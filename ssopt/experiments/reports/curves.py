@@ -9,7 +9,8 @@ import pandas as pd
 from ssopt.experiments.keys.figure import Figure
 from ssopt.experiments.keys.method import Variant
 from ssopt.experiments.metrics.profile import Profile
-from ssopt.experiments.reports.figures import Chart, Line, Overview, Panel
+from ssopt.experiments.reports.figures import Chart, Line
+from ssopt.experiments.reports.overview import Overview, Panel
 from ssopt.experiments.reports.tables import Shown, cost_name
 from ssopt.experiments.running.plan import Plan
 from ssopt.plots.style import plain

@@ -13,6 +13,7 @@ from ssopt.experiments.metrics.profile import make_profile, profile_members
 from ssopt.experiments.metrics.summary import summarise, tabled
 from ssopt.experiments.reports import curves, figures, formats, tables
 from ssopt.experiments.reports.charts import make_chart
+from ssopt.experiments.reports.overview import Overview
 from ssopt.experiments.reports.report import make_report
 from ssopt.experiments.results import ExperimentResults
 from ssopt.experiments.running import pools, tuning
@@ -88,7 +89,7 @@ def _report(
     store.write_text(folder / _TABLE, formats.as_latex(report, report.main))
     store.write_text(folder / _DETAILS, formats.as_latex(report, report.details or report.main))
 
-    charts: list[figures.Chart | figures.Overview] = [*curves.overviews(plan, rows, shown)]
+    charts: list[figures.Chart | Overview] = [*curves.overviews(plan, rows, shown)]
     charts += [make_chart(figure, ledger, every, runs, profiles) for figure in wanted]
     store.make_folder(drawn := (folder / _FIGURES).resolve())
     list(pools.each(figures.save, [(chart, drawn) for chart in charts], jobs))

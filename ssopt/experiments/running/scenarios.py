@@ -10,6 +10,7 @@ from ssopt.errors import InputError, SolverError, unknown
 from ssopt.experiments.keys.method import Variant
 from ssopt.experiments.keys.names import as_table
 from ssopt.experiments.keys.scenario import Assumed, Modelling, PMUs, Scenario, Simulation
+from ssopt.experiments.metrics.comparison import require_same_buses
 from ssopt.experiments.running.blueprint import (
     MODELS,
     Blueprint,
@@ -124,6 +125,8 @@ class Stage:
         if (text := json.dumps(table, sort_keys=True)) not in self._assumed:
             keys, meters = Assumed.read_table(table, "model"), self.blueprint.meters
             net = self.blueprint.net if keys.case is None else self._inputs.network(keys.case)
+            if net is not None and self.model.net is not None:
+                require_same_buses(net, self.model.net)
             if net is None and keys.branch_errors:
                 raise InputError("branch_errors need a case.")
             blueprint = self._blueprint(
