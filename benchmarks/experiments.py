@@ -1,4 +1,4 @@
-"""The paper's experiment: Table 1, the runner's speed-up, overhead and memory, and 200 seeds."""
+"""The runner's speed-up, overhead and memory; the paper's Table 1, and 200 seeds."""
 
 import subprocess
 import sys
@@ -11,11 +11,13 @@ import pandas as pd
 from harness import Row, in_own_process
 
 import ssopt
+from ssopt.experiments.metrics.catalogue import METRICS
 
 
 def run() -> Iterator[Row]:
     yield from speed()
     yield from many_seeds()
+    yield from many_metrics()
 
 
 def speed() -> Iterator[Row]:
@@ -53,15 +55,38 @@ def many_seeds() -> Iterator[Row]:
     yield Row("Example 3, 200 seeds: failed frames", runs["failed_frames"].sum(), "", ("<=", 0))
 
 
-def _whole_run(jobs: int) -> tuple[float, pd.DataFrame, pd.DataFrame]:
+def many_metrics() -> Iterator[Row]:
+    seconds, runs, _ = _whole_run(jobs=1, name="bad_data")
+    own = runs["seconds"].sum()
+    detail = f"{seconds:.0f} / {own:.0f} s, with start-up, figures and report"
+    name = "bad_data, 20 seeds: time added to the estimators' own"
+    yield Row(name, 100 * (seconds / own - 1), "%", ("<=", 10), detail)
+    (_, few), (_, many) = in_own_process(_everything, 20), in_own_process(_everything, 200)
+    name = "Every metric and kept array, peak memory at 200 seeds against 20"
+    yield Row(name, many / few, "x", ("<=", 1.1), f"{1e3 * many:.0f} / {1e3 * few:.0f} MB")
+
+
+def _everything(seeds: int) -> None:
+    spec = ssopt.Experiment(
+        metrics=list(METRICS),
+        keep=["estimates", "weights", "flags", "readings", "truth", "bad"],
+        scenarios=[{"name": "s", "case": "ieee30", "pmus": "all", "outliers": 0.03}],
+        estimators=[{"method": m, "options": {"solver": "direct"}} for m in ("wls", "huber")],
+        figures=[{"name": k, "kind": k, "scenario": "s"} for k in ("distribution", "error")],
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        ssopt.run_experiment(spec, seeds=seeds, jobs=1, out=folder)
+
+
+def _whole_run(jobs: int, name: str = "chen2017") -> tuple[float, pd.DataFrame, pd.DataFrame]:
     """The seconds that the whole command takes, its runs and its summary."""
-    command = [sys.executable, "-c", "from ssopt.cli import main; main()", "run", "chen2017"]
+    command = [sys.executable, "-c", "from ssopt.cli import main; main()", "run", name]
     command += ["--seeds", "20", "--jobs", str(jobs)]
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         subprocess.run([*command, "--out", folder], check=True, capture_output=True)
         seconds = time.perf_counter() - began
-        runs = pd.read_parquet(Path(folder, "runs.parquet"))
+        runs = pd.concat(pd.read_parquet(file) for file in Path(folder).glob("*.parquet"))
         summary = pd.read_csv(Path(folder, "summary.csv"), index_col=["estimator", "scenario"])
     return seconds, runs.set_index(["scenario", "seed", "estimator"]).sort_index(), summary
 

@@ -121,6 +121,15 @@ class Ledger:
     def finished(self) -> set[Key]:
         return {key for batch in self.batches(KEY) for key in _keys(batch)}
 
+    def without_files(self) -> set[Key]:
+        """The runs whose kept arrays have gone."""
+        return {
+            key
+            for batch in self.batches([*KEY, "kept"])
+            for key, name in zip(_keys(batch), batch["kept"].to_pylist(), strict=True)
+            if name and not kept.path(self.folder, name).is_file()
+        }
+
     def values(self, column: str, wanted: set[Key]) -> Iterator[tuple[Key, Any]]:
         """A column of lists, for some runs."""
         for batch in self.batches([*KEY, column]):

@@ -41,7 +41,7 @@ def each(result, data, model):
     return abs(result.x - data.x).max(axis=1)
 
 def mood(result, data, model):
-    return getattr(result, "returned", None) and result.returned[0].mood
+    return result.returned and sum(answer.mood for answer in result.returned)
 
 def touchy(result, data, model):
     return 1 / int(data.z[0, 0] != FIRST)
@@ -140,12 +140,12 @@ def test_true_flows_are_those_of_the_network_as_it_is():
 
 
 def test_what_cannot_be_given_is_missing():
-    metrics = ["vm", "tve", "flows", "p_flows", "va", "coverage", "parameters"]
+    metrics = ["amse", "vm", "tve", "flows", "p_flows", "va", "coverage", "parameters"]
     estimators = method("wls", "dc", model="dc"), method("socp"), method("chebyshev")
     found = rows(study(*estimators, scenario=SCADA | {"frames": 1}, metrics=metrics))
     missing = {label: {m for m in metrics if np.isnan(row[m])} for label, row in found.items()}
     assert missing == {
-        "dc": {"vm", "tve", "flows", "parameters"},
+        "dc": {"amse", "vm", "tve", "flows", "parameters"},
         "socp": {"coverage", "parameters"},
         "chebyshev": {"coverage", "parameters"},
     }
@@ -165,12 +165,18 @@ def test_giving_up_finds_nothing_and_covers_nothing():
     assert row["coverage"] == pytest.approx(early["coverage"] * 2 / FRAMES)
 
 
+def test_a_users_metric_sees_failed_frames_as_ours_do():
+    metrics = ["max_error", "mine.py:largest", {"name": "mine.py:each", "per_frame": True}]
+    row = rows(study(method("mine.py:Fit", "e", quits=1), scenario=NOISY, metrics=metrics))["e"]
+    assert (row["largest"], row["each_frames"]) == (row["max_error"], row["max_error_frames"])
+
+
 def test_each_metric_has_its_interval_and_difference_in_every_format():
     metrics = [
         {"name": "mine.py:largest", "options": {"times": 2}, "unit": "p.u."},
         {"name": "recall", "published": {"fit": {"s": 0.55}}},
         {"name": "mine.py:each", "per_frame": True, "start": 3},
-        {"name": "mine.py:mood", "table": False},
+        {"name": "mine.py:mood", "label": "mood", "table": False, "frames": [2]},
     ]
     estimators = FIT, method("wls", solver="direct"), method("lav")
     spec = study(*estimators, scenario=NOISY, metrics=metrics, seeds=4, baseline="lav")

@@ -65,7 +65,7 @@ class Broken(ssopt.losses.Loss):
 
 FAIR = Fair(2.0)
 
-def ridge(statement, weight=1e4):
+def ridge(statement, weight=10):
     statement.penalise("ridge", weight * cp.sum_squares(statement.x))
 
 fixed = ssopt.compiled(ridge)
@@ -266,7 +266,8 @@ def test_errors_are_in_the_scenarios_states_whatever_the_estimators():
     for name in ("amse", "vm", "gap", "coverage"):
         assert found["ac"][name] == pytest.approx(found["pmu"][name], rel=0.1)
     dc = rows(study(method("huber", model="dc"), scenario=SCADA, metrics=["mine.py:gap"]))["huber"]
-    assert [dc["gap"], found["ac"]["gap"]] == pytest.approx([dc["amse"], found["ac"]["amse"]])
+    assert found["ac"]["gap"] == pytest.approx(found["ac"]["amse"])
+    assert np.isnan(dc["amse"]) and 0.03 < dc["gap"] < 0.05  # mostly its magnitudes of 1
 
 
 def test_a_failed_power_flow_is_in_the_report():
@@ -296,7 +297,7 @@ BY_TYPE = np.where(PMU.meters.of_type("v_re", "v_im"), 1.0, 2.0)
             {"loss": {"name": "Huber", "a": {"voltage": 1, "current": 2}}},
             lambda: ssopt.MHE(PMU, loss=HUBER(BY_TYPE)),
         ),
-        ("wls", {"extend": "mine.py:ridge"}, lambda: ssopt.WLS(PMU, extend=ridged(1e4))),
+        ("wls", {"extend": "mine.py:ridge"}, lambda: ssopt.WLS(PMU, extend=ridged(10))),
         (
             "wls",
             {"extend": {"name": "mine.py:fixed", "weight": 100}},

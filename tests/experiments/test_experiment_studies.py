@@ -122,6 +122,7 @@ def test_kept_arrays_are_the_runs_own():
     shutil.copy(files[0], files[2])
     files[1].unlink()
     assert list(verify_experiment("out", jobs=1).mismatches["column"]) == ["kept"] * 2
+    assert run_experiment(spec, jobs=1, out="out").reused == 3 and files[1].exists()
     Path("out/kept/mine.npz").touch()
     results = run_experiment(spec | {"keep": []}, jobs=1, out="out", fresh=True)
     assert [path.name for path in Path("out/kept").iterdir()] == ["mine.npz"]
@@ -141,13 +142,15 @@ def costs(label, *each, **options):
 def test_a_profile_is_dolan_and_mores(charts):
     estimators = costs("a", 1, 8, 3), costs("b", 2, 2, "fails"), costs("c", 1, 1, 1, bias=1.0)
     figure = {"name": "p", "kind": "profile", "y": "iterations", "within": {"amse": 0.1}}
-    spec = sizes(*estimators, off("mute"), metrics=["amse", "iterations"], figures=[figure])
+    sweep = {"name": "s", "kind": "sweep", "x": "buses"}
+    spec = sizes(*estimators, off("mute"), metrics=["amse", "iterations"], figures=[figure, sweep])
     with pytest.warns(SsoptWarning, match="2 of 24 frames failed"):
         results = run_experiment(spec, jobs=1)
     a, b, c, mute = charts["p"].lines
     assert (list(a.x[:-1]), list(a.y * 0.03)) == ([1, 4], pytest.approx([2, 3, 3]))
     assert (list(b.x[:-1]), list(b.y * 0.03)) == ([1, 2], pytest.approx([1, 2, 2]))
     assert not c.y.any() and mute.missing
+    assert "b (some frames failed)" in [line.label for line in charts["s"].lines]
     table = {line.split()[0]: line.split()[1:] for line in str(results).splitlines()[6:10]}
     assert table["a"][:5] == ["3", "0", "0", "2", f"{4 ** (1 / 3):.2f}"]
     assert table["b"][:5] == ["2", "1", "0", "1", f"{2**0.5:.2f}"]

@@ -63,7 +63,7 @@ def _flows(run: "Run", parts: slice = slice(None)) -> Tally:
     if run.flows is None:
         return None
     estimated, true = (powers[:, parts].reshape(len(powers), -1) for powers in run.flows)
-    return _rms((estimated - true)[:, np.isfinite(true).all(axis=0)])
+    return _rms(estimated - true)
 
 
 def _counted(hits: Mask, among: Mask) -> Tally:

@@ -107,7 +107,9 @@ class Run:
     def miss(self) -> Floats | None:
         """Frames by the scenario's states, without the extra unknowns."""
         true = self.sample.data.x
-        return None if true is None else _difference(self._restated, true, self.model)
+        if true is None or (_has_magnitudes(self.model) and not _has_magnitudes(self.result.model)):
+            return None
+        return _difference(self._restated, true, self.model)
 
     @cached_property
     def own_miss(self) -> Floats | None:
@@ -177,12 +179,12 @@ class Run:
 
     @cached_property
     def comparable(self) -> Result:
-        """The result in the scenario's states and meters, so that it lines up with the data."""
+        """The result in the scenario's states and meters, and with a state in every frame."""
         result, own, true = self.result, self.result.model, self.model
         names = [[unknown.name for unknown in model.extra_unknowns] for model in (own, true)]
         in_order = np.array_equal(self.columns, np.arange(true.n_meters))
         if same_states(own, true) and names[0] == names[1] and in_order:
-            return result
+            return replace(result, x=self.held)
 
         def widened(values: Any, blank: Any) -> Any:
             if values is None:
@@ -191,9 +193,9 @@ class Run:
             every[:, self.columns] = values
             return every
 
-        x = np.where(self.failed[:, None], np.nan, self._restated)
+        x, returned = self._restated, getattr(result, "returned", None)
         weights, missing = widened(result.weights, 0.0), widened(result.missing, True)
-        other = Reported(true, result.time, x, weights, result.seconds, missing, returned=result)
+        other = Reported(true, result.time, x, weights, result.seconds, missing, returned=returned)
         return replace(other, failures=result.failures, flagged=widened(result.flagged, False))
 
 
@@ -204,7 +206,7 @@ def _difference(x: Floats, true: Floats, model: Model) -> Floats:
 
 def _has_magnitudes(model: Model) -> bool:
     types = model.state_types
-    return types is None or bool((types[: plain_states(model)] != "va").any())
+    return model.net is None or types is None or bool((types[: plain_states(model)] != "va").any())
 
 
 def _voltages(model: Model, x: Floats) -> dict[str, Floats]:

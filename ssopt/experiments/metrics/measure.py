@@ -37,6 +37,7 @@ def measure(metric: Metric, run: Run, function: Callable[..., Any] | None) -> tu
 def _users(metric: Metric, function: Callable[..., Any], run: Run, rows: Any) -> Floats:
     """It gets copies, so that it cannot change what the next metric or run sees."""
     result, data = run.comparable.take(rows), run.sample.data[rows]
+    vars(result).setdefault("returned", None)
     given = function(result, data, run.model, **copy.deepcopy(metric.options))
     if given is None:
         return np.array(np.nan)

@@ -20,6 +20,10 @@ from ssopt.models.measurements import Measurements
 EVIDENCE = ("iterations", "objective", "optimality")
 
 
+class Steps(list[Any]):
+    """What `step` gave in each frame."""
+
+
 @dataclass(eq=False, repr=False)
 class Reported(Result):
     """The result of a user's estimator. `returned` is what `run` gave, or each `step`."""
@@ -34,7 +38,10 @@ class Reported(Result):
 
     def take(self, frames: Any) -> Self:
         evidence = {name: values[frames] for name, values in self.evidence.items()}
-        return replace(super().take(frames), evidence=evidence)
+        returned = self.returned
+        if isinstance(returned, Steps):
+            returned = Steps(returned[k] for k in np.arange(len(returned))[frames])
+        return replace(super().take(frames), evidence=evidence, returned=returned)
 
     def fill(self, frames: int | slice, answer: Any, wanted: frozenset[str], method: str) -> None:
         """Take the states, and whatever else is wanted and there."""
@@ -68,7 +75,8 @@ def _offered(answer: Any, name: str) -> Any:
     with suppress(InputError):  # as from an `Estimate` that has no error bars
         if isinstance(answer, Result) and name in EVIDENCE:
             return answer.frames[name]
-        return None if isinstance(answer, np.ndarray) else getattr(answer, name, None)
+        found = getattr(answer, name, None)
+        return None if callable(found) else found  # an array's std is a method
     return None
 
 
@@ -83,7 +91,7 @@ def estimates(
     if hasattr(estimator, "run"):
         return _whole(estimator, model, data, wanted)
     result, gaps = Reported.blank(model, data), _gaps(data, estimator.step, "gap")
-    result.returned = [None] * len(data.z)
+    result.returned = Steps([None] * len(data.z))
     for k, frame in enumerate(data.z):
         began, gap = time.perf_counter(), {} if gaps is None else {"gap": float(gaps[k])}
         try:

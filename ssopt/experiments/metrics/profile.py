@@ -9,13 +9,16 @@ from ssopt.errors import InputError
 from ssopt.experiments.keys.figure import Figure
 from ssopt.experiments.running.plan import Plan
 
+# A run is unchecked if it does not give a metric that it must be within.
+OUTCOMES = ("solved", "failed", "timed out", "inaccurate", "unchecked")
+
 
 @dataclass(frozen=True)
 class Profile:
     """A problem is one seed of one scenario, on which all of the estimators were run.
 
     ratios  problems by estimators: the cost over the least; infinite if it was not solved
-    runs    their runs, each with an `outcome`: solved, failed, timed out or inaccurate
+    runs    their runs, each with an `outcome`: one of OUTCOMES
     """
 
     figure: Figure
@@ -37,12 +40,14 @@ def make_profile(figure: Figure, plan: Plan, runs: pd.DataFrame) -> Profile:
     (labels, scenarios), cost = profile_members(figure, plan), figure._quantity("")
     runs = runs[runs["estimator"].isin(labels) & runs["scenario"].isin(scenarios)]
     runs = runs[runs["frames"] > 0]  # a seed whose generator failed posed no problem
-    inaccurate = np.zeros(len(runs), bool)
+    inaccurate, unchecked = np.zeros((2, len(runs)), bool)
     for column, limit in (figure.within or {}).items():
         sign = -1 if plan.metrics[column].kind.more_is_better else 1
-        inaccurate |= ~(sign * runs[column] <= sign * limit)
-    unsolved = [runs["timed_out"], runs["failed_frames"] > 0, inaccurate]
-    runs = runs.assign(outcome=np.select(unsolved, ["timed out", "failed", "inaccurate"], "solved"))
+        inaccurate |= (sign * runs[column] > sign * limit).to_numpy()
+        unchecked |= runs[column].isna().to_numpy()
+    failed = (runs["failed_frames"] > 0) & ~runs["timed_out"]
+    unsolved = [failed, runs["timed_out"], inaccurate, unchecked]
+    runs = runs.assign(outcome=np.select(unsolved, OUTCOMES[1:], OUTCOMES[0]))
     costs = runs.assign(cost=runs[cost].where(runs["outcome"] == "solved", np.inf))
     costs = costs.pivot(index=["scenario", "seed"], columns="estimator", values="cost")
     costs = costs.reindex(columns=labels)

@@ -86,15 +86,16 @@ def _course(figure: Figure, ledger: Ledger, runs: pd.DataFrame, labels: list[str
         with np.errstate(all="ignore"):
             return {label: sums[label][0] / sums[label][1] for label in labels}
 
+    names = {label: curves.marked(label, runs[runs["estimator"] == label]) for label in labels}
     which = f"mean of {len(seeds)} seeds" if len(seeds) > 1 else f"seed {seeds[0]}"
     axes = figure.name, figure.title or trial.name, f"time step ({which})"
     if figure.state is None:
         name, scale = _axis(ledger, y := curves.quantity(figure, ledger.plan))
         values = means(metric_columns(y)["series"])
-        lines = [Line(label, steps, scale * values[label]) for label in labels]
+        lines = [Line(names[label], steps, scale * values[label]) for label in labels]
         return Chart(*axes, name, lines, log=figure.log, from_zero=True, jagged=True)
     state = list(trial.traced).index(figure.state)
-    lines = [Line(label, steps, y) for label, y in means("traced", state).items()]
+    lines = [Line(names[label], steps, y) for label, y in means("traced", state).items()]
     true = means("truth", state)[labels[0]]
     truth = None if np.isnan(true).all() else Line("true", steps, true)
     kind = figure.state.split()[0]
@@ -117,7 +118,7 @@ def _distribution(figure: Figure, ledger: Ledger, runs: pd.DataFrame, labels: li
         ranks = np.unique(np.linspace(0, len(values) - 1, _QUANTILES * bool(len(values))).round())
         at = np.r_[ranks[:1], ranks].astype(int)
         shares = 100 * np.r_[0 * ranks[:1], ranks + 1] / max(len(values), 1)
-        lines.append(Line(label, scale * values[at], shares))
+        lines.append(Line(curves.marked(label, own), scale * values[at], shares))
     below = f"share of {'frames' if by_frame else 'runs'} at or below (%)"
     axes = figure.name, figure.title or str(figure.scenario), name, below
     return Chart(*axes, lines, log_x=figure.log, steps=True, from_zero=True, top=102)

@@ -43,6 +43,16 @@ def _values(plan: Plan, rows: pd.DataFrame, column: str) -> tuple[Any, Any]:
     ), None if halves is None else scale * halves.to_numpy()
 
 
+def marked(label: str, rows: pd.DataFrame) -> str:
+    return label + " (some frames failed)" * bool(rows["failed_frames"].any())
+
+
+def _top(plan: Plan, column: str, lines: list[Line]) -> float | None:
+    """A share ends at 100%, whatever its interval does."""
+    share = axis(plan, column)[1] == 100 and not any((line.y > 100).any() for line in lines)
+    return 102 if share else None
+
+
 def overviews(plan: Plan, rows: pd.DataFrame, shown: list[Shown]) -> Iterator[Overview]:
     by_column, labels = (
         {each.metric.column: each for each in shown},
@@ -58,7 +68,10 @@ def overviews(plan: Plan, rows: pd.DataFrame, shown: list[Shown]) -> Iterator[Ov
                     for part in ("mean", "ci", "published")
                 )
                 title = each.title if len(columns) > 1 else str(scenario)
-                marks = own["failed_frames"].gt(0).to_numpy(), own["runs"].notna().to_numpy()
+                absent = np.select(
+                    [own["runs"].isna(), own["lost"].eq(True)], ["", "failed"], "n/a"
+                )
+                marks = own["failed_frames"].gt(0).to_numpy(), absent
                 panels.append(Panel(title, mean, half, published, *marks, each.unit.name == "%"))
         title = by_column[columns[0]].title if len(columns) == 1 else str(rows["scenario"].iloc[0])
         yield Overview(name, title, labels, panels)
@@ -76,9 +89,17 @@ def scenario_sweep(figure: Figure, plan: Plan, summary: pd.DataFrame) -> Chart:
             points = points.sort_values(x) if numeric else points
             name = label if len(families) == 1 else f"{label}, from {points['scenario'].iloc[0]}"
             places = points[x].to_numpy() if numeric else [plain(value) for value in points[x]]
-            lines.append(Line(name, places, *_values(plan, points, y)))
+            lines.append(Line(marked(name, points), places, *_values(plan, points, y)))
     axes = figure.name, figure.title or figure.name, x, axis(plan, y)[0]
-    return Chart(*axes, lines, log=figure.log, log_x=figure.log, sweep=True, from_zero=True)
+    return Chart(
+        *axes,
+        lines,
+        log=figure.log,
+        log_x=figure.log,
+        sweep=True,
+        from_zero=True,
+        top=_top(plan, y, lines),
+    )
 
 
 def _setting(value: Any) -> float | str:
@@ -128,10 +149,18 @@ def option_sweep(figure: Figure, plan: Plan, summary: pd.DataFrame) -> Chart:
     numeric, lines = all(isinstance(value, float) for value in every), []
     for name, values, own in found:
         places = values if numeric else [plain(_text(value)) for value in values]
-        lines.append(Line(name, places or None, *_values(plan, own, y)))
+        lines.append(Line(marked(name, own), places or None, *_values(plan, own, y)))
     wide = numeric and max(every) >= 100 * min(every)
     axes = figure.name, figure.title or figure.name, str(figure.x), axis(plan, y)[0]
-    return Chart(*axes, lines, log=figure.log, log_x=wide, sweep=True, from_zero=True)
+    return Chart(
+        *axes,
+        lines,
+        log=figure.log,
+        log_x=wide,
+        sweep=True,
+        from_zero=True,
+        top=_top(plan, y, lines),
+    )
 
 
 def _text(value: float | str) -> str:
@@ -145,10 +174,11 @@ def against(figure: Figure, plan: Plan, rows: pd.DataFrame) -> Chart:
     lines = []
     for name, values, own in _families(figure, plan, rows, categories=False):
         places, across = _values(plan, own, x)
-        lines.append(Line(name, places, *_values(plan, own, y), across, list(map(_text, values))))
+        notes = list(map(_text, values))
+        lines.append(Line(marked(name, own), places, *_values(plan, own, y), across, notes))
     axes = figure.name, figure.title or str(figure.scenario), axis(plan, x)[0], axis(plan, y)[0]
     logs: dict[str, Any] = {"log_x": figure.log} if roc else {"log_x": True, "log": figure.log}
-    return Chart(*axes, lines, points=True, from_zero=True, top=102 if roc else None, **logs)
+    return Chart(*axes, lines, points=True, from_zero=True, top=_top(plan, y, lines), **logs)
 
 
 def profile_chart(profile: Profile) -> Chart:

@@ -61,13 +61,15 @@ class Chart:
             ax.plot(self.truth.x, self.truth.y, color="0.75", lw=3.5, label=self.truth.label)
         for i, line in enumerate(self.lines):
             self._draw_line(ax, line, i)
+        if self.jagged:
+            ax.locator_params("x", integer=True)
         if self.log_x:
             self._logarithmic_x(ax)
         if self.log and any((np.asarray(line.y) > 0).any() for line in self.lines):
             ax.set_yscale("log")
             _label_log(ax.yaxis)
         elif self.from_zero and not any((np.asarray(line.y) < 0).any() for line in self.lines):
-            ax.set_ylim(0, self.top or 1.03 * ax.get_ylim()[1])
+            ax.set_ylim(0, min(self.top or np.inf, 1.03 * ax.get_ylim()[1]))
         ax.set(xlabel=plain(self.x_label), ylabel=plain(self.y_label))
         ax.set_title(heading(self.title), fontsize=10, loc="left")
         across = _legend_columns(ax.get_legend_handles_labels()[1])
@@ -78,7 +80,12 @@ class Chart:
 
     def _draw_line(self, ax: Any, line: Line, i: int) -> None:
         colour, label = COLOURS[i % len(COLOURS)], plain(line.label)
-        style = {"color": colour, "ls": _DASHES[i % len(_DASHES)], "lw": 1.4, "label": label}
+        style: dict[str, Any] = {
+            "color": colour,
+            "ls": _DASHES[i % len(_DASHES)],
+            "lw": 1.4,
+            "label": label,
+        }
         if line.missing:
             ax.plot([], [], " ", label=f"{label}: n/a")
             return
@@ -89,6 +96,10 @@ class Chart:
             style |= {"ls": "-", "lw": 0.9}
         if self.sweep or self.points or len(line.x) == 1:
             style |= {"marker": _MARKERS[i % len(_MARKERS)], "ms": 4}
+        elif self.jagged:  # a frame with no neighbours would draw no line
+            known = np.pad(np.isfinite(line.y), 1)
+            if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+                style |= {"marker": _MARKERS[i % len(_MARKERS)], "ms": 4, "markevery": list(alone)}
         if self.points and len(line.x) == 1:
             style |= {"ls": " ", "ms": 6}
         ax.plot(line.x, line.y, drawstyle="steps-post" if self.steps else "default", **style)

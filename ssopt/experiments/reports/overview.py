@@ -11,14 +11,14 @@ from ssopt.plots.style import BLUE, RED, new_figure
 
 
 class Panel(NamedTuple):
-    """One value for each estimator. A `share` runs up to 100."""
+    """A value for each estimator, or the word for why it is `absent`. A `share` ends at 100."""
 
     title: str
     means: Floats
     halves: Floats
     published: Floats
     failed: Mask
-    was_run: Mask
+    absent: np.ndarray
     share: bool
 
 
@@ -66,8 +66,8 @@ def _draw_panel(ax: Any, panel: Panel) -> dict[str, Any]:
             [1.05] * failed.sum(), y[failed], "k*", ms=5, transform=margin, clip_on=False
         )
         legend["some frames failed"] = stars[0]
-    for row in y[np.isnan(means) & panel.was_run]:
-        word = "failed" if failed[row] else "n/a"
+    for row in y[np.isnan(means)]:
+        word = panel.absent[row]
         ax.text(0.03, row, word, transform=margin, va="center", fontsize=8, color="0.4")
     known = means[np.isfinite(means)]
     if not len(known):

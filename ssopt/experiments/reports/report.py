@@ -19,6 +19,7 @@ from ssopt.experiments.reports.tables import (
 from ssopt.experiments.running.plan import Plan
 from ssopt.experiments.running.tuning import settings
 
+_BESIDE_A_PROFILE = 2  # tables: those of a large set of cases would bury it
 _PAIRED = "Differences from the baseline (vs) are paired, on the same frames."
 _PROFILE = (
     "A problem is one seed of one scenario. Best counts those on which an estimator had the least "
@@ -76,10 +77,10 @@ def make_report(
     """`doubts` are the warnings of the scenarios' own simulations."""
     experiment = plan.experiment
     overview, details = make_tables(plan, rows, shown)
-    main = [profile_table(profile, shown) for profile in profiles]
-    main, details = (
-        (main, overview + details) if main else (overview or details, details * bool(overview))
-    )
+    main, details = (overview, details) if overview else (details, [])
+    if profiles and len(main) > _BESIDE_A_PROFILE:
+        main, details = [], main + details
+    main = [*(profile_table(profile, shown) for profile in profiles), *main]
     notes = [" ".join(note.split()) for note in experiment.notes]
     notes += [f"In {name}: {_line(text)}" for name, text in doubts.items()]
     notes += _tuning(plan)
@@ -150,8 +151,8 @@ def _faults(runs: pd.DataFrame) -> list[str]:
     for name, hit in faults.groupby(faults["fault"].str.split(": ").str[0], sort=False):
         first = hit.iloc[0]
         lines.append(
-            f"{name} failed in {len(hit)} of {len(runs)} runs, which have no value. First in "
-            f"{first['scenario']}, seed {first['seed']}, {first['estimator']}: "
+            f"{name} failed in {hit.index.nunique()} of {len(runs)} runs, which have no "
+            f"value. First in {first['scenario']}, seed {first['seed']}, {first['estimator']}: "
             f"{_line(first['fault'].partition(': ')[2])}"
         )
     return lines

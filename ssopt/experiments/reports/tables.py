@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssopt.experiments.columns import metric_columns
 from ssopt.experiments.keys.metric import Metric
-from ssopt.experiments.metrics.profile import Profile
+from ssopt.experiments.metrics.profile import OUTCOMES, Profile
 from ssopt.experiments.reports.units import Unit, milliseconds
 from ssopt.experiments.running.plan import Plan
 
@@ -180,7 +180,7 @@ def profile_table(profile: Profile, shown: list[Shown]) -> ReportTable:
     labels, finite = list(ratios), ratios.where(np.isfinite(ratios))
     counts = pd.crosstab(runs["estimator"], runs["outcome"]).reindex(labels, fill_value=0)
     columns = [Column("Estimator", labels)]
-    for outcome in ("solved", "failed", "timed out", "inaccurate"):
+    for outcome in OUTCOMES:
         if outcome in counts or outcome in ("solved", "failed"):
             numbers = counts[outcome] if outcome in counts else [0] * len(labels)
             columns.append(Column(outcome.capitalize(), list(map(str, numbers)), "Problems"))
@@ -190,7 +190,7 @@ def profile_table(profile: Profile, shown: list[Shown]) -> ReportTable:
     mean = [MISSING if np.isnan(r) else f"{r:.2f}" for r in np.exp(np.log(finite).mean())]
     group = cost_name(profile).capitalize()
     columns += [Column("Best", best, group), Column("Ratio", mean, group)]
-    answered = runs[runs["outcome"].isin(["solved", "inaccurate"])]
+    answered = runs[runs["failed_frames"] == 0]
     # A mean over its own problems would flatter an estimator that fails on the hard ones.
     answers = answered.groupby(["scenario", "seed"])["estimator"].transform("size")
     common = answered[answers == answered["estimator"].nunique()]

@@ -64,7 +64,7 @@ def conduct(
 def _complete(ledger: Ledger, seeds: int, pool: pools.Pool, title: str) -> int:
     """Make the runs that the folder lacks, and say how many those were."""
     ledger.fold_journal()
-    plan, done = ledger.plan, ledger.finished()
+    plan, done = ledger.plan, ledger.finished() - ledger.without_files()
     missing = [run for run in plan.runs(seeds) if run not in done]
     with closing(pools.execute(plan, missing, pool, plan.experiment.time_limit, title)) as rows:
         ledger.record(rows)

@@ -50,6 +50,9 @@ def verify(
     elif not _summary_holds(ledger, manifest["seeds"]):
         faults.append(f"{store.SUMMARY} is not the summary of {ledger.file.name}.")
 
+    if gone := len(ledger.without_files()):
+        faults.append(f"{gone} files are missing from {kept.FOLDER}/. Run it again to make them.")
+
     made, stopped, largest, mismatches = 0, 0, 0.0, []
     for ledger, count, title in stages:
         saved = _saved(ledger, set(ledger.plan.runs(min(seeds or count, count))))
