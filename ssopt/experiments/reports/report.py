@@ -79,7 +79,7 @@ def make_report(
     overview, details = make_tables(plan, rows, shown)
     main, details = (overview, details) if overview else (details, [])
     if profiles and len(main) > _BESIDE_A_PROFILE:
-        main, details = [], main + details
+        main, details = [], details or main
     main = [*(profile_table(profile, shown) for profile in profiles), *main]
     notes = [" ".join(note.split()) for note in experiment.notes]
     notes += [f"In {name}: {_line(text)}" for name, text in doubts.items()]

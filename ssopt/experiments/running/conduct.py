@@ -89,8 +89,9 @@ def _report(
     store.write_text(folder / _TABLE, formats.as_latex(report, report.main))
     store.write_text(folder / _DETAILS, formats.as_latex(report, report.details or report.main))
 
-    charts: list[figures.Chart | Overview] = [*curves.overviews(plan, rows, shown)]
-    charts += [make_chart(figure, ledger, every, runs, profiles) for figure in wanted]
+    first, *others = curves.overviews(plan, rows, shown)
+    asked = [make_chart(figure, ledger, every, runs, profiles) for figure in wanted]
+    charts: list[figures.Chart | Overview] = [first, *asked, *others]
     store.make_folder(drawn := (folder / _FIGURES).resolve())
     list(pools.each(figures.save, [(chart, drawn) for chart in charts], jobs))
     files = {chart.name: folder / _FIGURES / f"{chart.name}.png" for chart in charts}
