@@ -32,6 +32,21 @@ class Fit:
         flagged = abs(b - self.A @ x) > 2 if self.flags is None else self.flags
         return types.SimpleNamespace(x=x, flagged=flagged, std=std, iterations=7, mood=3.0)
 
+class Mute(Fit):
+    '''Gives flags and error bars to the end, but no estimate where the others quit.'''
+    def step(self, z):
+        left, self.left = self.left, 1
+        answer, self.left = super().step(z), left - 1
+        answer.x += np.nan if left <= 0 else 0
+        return answer
+
+class Moody(Fit):
+    def run(self, z):
+        if z[0, 0] == FIRST:
+            raise ValueError("not this one")
+        steps = [vars(self.step(frame)) for frame in z]
+        return types.SimpleNamespace(**{key: [step[key] for step in steps] for key in steps[0]})
+
 def largest(result, data, model, times=1):
     value = times * abs(result.x - data.x).max()
     result.x[:] = data.x[:] = data.z[:] = 0
@@ -156,13 +171,21 @@ def test_what_cannot_be_given_is_missing():
     )
 
 
-def test_giving_up_finds_nothing_and_covers_nothing():
-    spec = study(
-        method("mine.py:Fit", "quits", quits=2), scenario=NOISY, metrics=["recall", "coverage"]
-    )
+@pytest.mark.parametrize("name", ["mine.py:Fit", "mine.py:Mute"])
+def test_giving_up_finds_nothing_and_covers_nothing(name):
+    spec = study(method(name, "quits", quits=2), scenario=NOISY, metrics=["recall", "coverage"])
     row, bad, early = rows(spec)["quits"], fitted(0)[0].bad, expected(0, slice(2))
     assert row["recall"] == pytest.approx(early["recall"] * bad[:2].sum() / bad.sum())
     assert row["coverage"] == pytest.approx(early["coverage"] * 2 / FRAMES)
+
+
+def test_a_run_that_fails_whole_counts_against_the_mean():
+    names = ["recall", "f1", "coverage", "precision"]
+    spec = study(method("mine.py:Moody", "moody"), scenario=NOISY, metrics=names)
+    with pytest.warns(SsoptWarning, match="5 of 10 frames failed"):
+        row = run_experiment(spec, jobs=1).summary.iloc[0]
+    want = expected(0)
+    assert list(row[names]) == pytest.approx(np.array([want[n] for n in names]) / [2, 2, 2, 1])
 
 
 def test_a_users_metric_sees_failed_frames_as_ours_do():

@@ -1,12 +1,13 @@
 """Tuning, kept arrays, time limits, profiles, and what the figures hold."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from studies import FRAMES, PMU, SCADA, method, planned, study
+from studies import FRAMES, PMU, SCADA, method, planned, rows, study
 
 import ssopt
 from ssopt import InputError, SsoptWarning, run_experiment, verify_experiment
@@ -32,6 +33,10 @@ class Off:
         if self.cost == "fails":
             raise ValueError
         return types.SimpleNamespace(x=self.fit.step(z).x + self.bias, iterations=self.cost)
+
+class Nosy(ssopt.WLS):
+    def run(self, data):
+        raise ValueError(f"I see {data.x} and {data.bad}")
 
 def frames(model, frames, seed):
     # The best bias is 0.01 on the tuning seeds, and 0 on those reported.
@@ -103,6 +108,30 @@ def test_tuning_needs_a_metric_that_the_estimator_gives():
     ssopt.write_measurements(ssopt.simulate(PMU, FRAMES), "z.csv")
     with pytest.raises(InputError, match="none is apart"):
         planned(study(tuned, scenario={"readings": "z.csv"}))
+
+
+def test_an_estimator_is_told_neither_the_truth_nor_what_is_bad():
+    timed = replace(ssopt.simulate(PMU, FRAMES), time=range(FRAMES))
+    ssopt.write_measurements(timed, "z.csv")
+    pd.concat([PMU.voltages(x) for x in timed.x], keys=timed.time, names=["time"]).to_csv("t.csv")
+    scenario = {"readings": "z.csv", "truth": "t.csv", "outliers": 0.1}
+    row = rows(study(method("mine.py:Nosy", "e"), scenario=scenario))["e"]
+    assert "I see None and None" in row["failure"]
+
+
+@pytest.mark.parametrize(
+    ("change", "same"),
+    [
+        ({"time_limit": 60}, False),
+        ({"keep": ["flags"]}, False),
+        ({"metrics": ["vm", "va"]}, False),
+        ({"metrics": [{"name": "vm", "label": "vm", "start": 1}]}, False),
+        ({"metrics": [{"name": "vm", "published": {"wls": {"s": 1.0}}}], "seeds": 9}, True),
+    ],
+)
+def test_only_what_decides_the_runs_bars_a_folder_from_resuming(change, same):
+    spec = study(metrics=["vm"])
+    assert (planned(spec | change).digest == planned(spec).digest) == same
 
 
 def test_kept_arrays_are_the_runs_own():
