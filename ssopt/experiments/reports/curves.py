@@ -77,6 +77,13 @@ def overviews(plan: Plan, rows: pd.DataFrame, shown: list[Shown]) -> Iterator[Ov
         yield Overview(name, title, labels, panels)
 
 
+def _sweep(figure: Figure, plan: Plan, lines: list[Line], log_x: bool) -> Chart:
+    y = quantity(figure, plan)
+    axes = figure.name, figure.title or figure.name, str(figure.x), axis(plan, y)[0]
+    top = _top(plan, y, lines)
+    return Chart(*axes, lines, log=figure.log, log_x=log_x, sweep=True, from_zero=True, top=top)
+
+
 def scenario_sweep(figure: Figure, plan: Plan, summary: pd.DataFrame) -> Chart:
     """A line for each estimator and, where several share an x, for each family of scenarios."""
     x, y = str(figure.x), quantity(figure, plan)
@@ -90,16 +97,7 @@ def scenario_sweep(figure: Figure, plan: Plan, summary: pd.DataFrame) -> Chart:
             name = label if len(families) == 1 else f"{label}, from {points['scenario'].iloc[0]}"
             places = points[x].to_numpy() if numeric else [plain(value) for value in points[x]]
             lines.append(Line(marked(name, points), places, *_values(plan, points, y)))
-    axes = figure.name, figure.title or figure.name, x, axis(plan, y)[0]
-    return Chart(
-        *axes,
-        lines,
-        log=figure.log,
-        log_x=figure.log,
-        sweep=True,
-        from_zero=True,
-        top=_top(plan, y, lines),
-    )
+    return _sweep(figure, plan, lines, log_x=figure.log)
 
 
 def _setting(value: Any) -> float | str:
@@ -150,17 +148,7 @@ def option_sweep(figure: Figure, plan: Plan, summary: pd.DataFrame) -> Chart:
     for name, values, own in found:
         places = values if numeric else [plain(_text(value)) for value in values]
         lines.append(Line(marked(name, own), places or None, *_values(plan, own, y)))
-    wide = numeric and max(every) >= 100 * min(every)
-    axes = figure.name, figure.title or figure.name, str(figure.x), axis(plan, y)[0]
-    return Chart(
-        *axes,
-        lines,
-        log=figure.log,
-        log_x=wide,
-        sweep=True,
-        from_zero=True,
-        top=_top(plan, y, lines),
-    )
+    return _sweep(figure, plan, lines, log_x=numeric and max(every) >= 100 * min(every))
 
 
 def _text(value: float | str) -> str:
