@@ -1,5 +1,6 @@
 """Tuning, kept arrays, time limits, profiles, and what the figures hold."""
 
+import runpy
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +38,13 @@ class Off:
 class Nosy(ssopt.WLS):
     def run(self, data):
         raise ValueError(f"I see {data.x} and {data.bad}")
+
+class Cauchy(ssopt.losses.Loss):
+    def value(self, u):
+        return 2 * np.log1p(u**2 / 4)
+
+    def weight(self, u):
+        return 1 / (1 + u**2 / 4)
 
 def frames(model, frames, seed):
     # The best bias is 0.01 on the tuning seeds, and 0 on those reported.
@@ -290,11 +298,41 @@ def test_random_combinations_agree_with_their_kept_arrays_and_verify(seed):
         "keep": ["estimates", "flags", "truth", "bad"],
     }
     top |= {"tuning": {"seeds": 1}} if "tune" in estimator else {}
+    scenario |= pick({}, {"zero_injection": True})
+    kind, ceiling = "vm" if scada else "v_re", pick(np.inf, 1.058)
+    estimator["options"] |= {"bounds": {kind: [0.5, ceiling]}}
+    if estimator["method"] == "mhe":
+        estimator["options"] |= pick({}, {"loss": "mine.py:Cauchy"})
     results = run_experiment(study(estimator, scenario=scenario, **top), jobs=1, out="out")
     run, kept = results.runs.iloc[1], results.kept("s", "e", 1)
+    bounded = kept["estimates"][:, : base.n_states][:, base.state_types == kind]
+    assert bounded.max() <= ceiling + 1e-7
     miss = (kept["estimates"][:, : base.n_states] - kept["truth"][:, : base.n_states])[start:]
     assert run["amse2"] == pytest.approx(np.sqrt((miss**2).mean(axis=1)).mean())
     assert run["worst2"] == pytest.approx(abs(miss).max()) and run["amse2"] < 0.02
     assert run["recall2"] == kept["flags"][start:][kept["bad"][start:]].mean()
     assert 0 < run["coverage"] <= 1 and 0 < run["flows"] < 0.1
+    assert verify_experiment("out", jobs=1)
+
+
+@pytest.mark.filterwarnings("ignore:The estimate lags")
+def test_limits_gaps_a_window_and_a_users_loss_give_what_the_library_gives():
+    model = ssopt.PMUModel(PMU.net, PMU.meters, zero_injection=True)
+    held = [[1.0] + [0.0] * (model.n_states - 1)], [1.04], [1.04]
+    options = {"window": 3, "bounds": {"v_re": [0.5, 1.045]}, "constraints": held}
+    effects = {"dropouts": 0.05, "outliers": 0.05, "noise_correlation": 0.5}
+    spec = study(
+        method("mhe", "e", loss="mine.py:Cauchy", **options),
+        scenario=effects | {"zero_injection": True},
+        metrics=["max_error", "recall"],
+        keep=["estimates"],
+    )
+    results = run_experiment(spec, jobs=1, out="out")
+    data, loss = ssopt.simulate(model, FRAMES, 1, **effects), runpy.run_path("mine.py")["Cauchy"]
+    want, run = ssopt.MHE(model, loss=loss(), **options).run(data), results.runs.iloc[1]
+    x = results.kept("s", "e", 1)["estimates"]
+    assert np.isnan(data.z).any() and x == pytest.approx(want.x, abs=1e-9)
+    assert x[:, 0] == pytest.approx(1.04) and x.max() == pytest.approx(1.045)
+    assert run["max_error"] == pytest.approx(abs(want.x - data.x).max())
+    assert run["recall"] == want.flagged[data.bad].mean()
     assert verify_experiment("out", jobs=1)
