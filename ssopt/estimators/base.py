@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, largest, same_values
+from ssopt.arrays import Floats, Mask, as_count, as_floats, as_positive, same_values
 from ssopt.changes import Probe, all_unchanged, snapshot
 from ssopt.dynamics.process import NOTHING, Given
 from ssopt.dynamics.rotation import Rotation
@@ -29,7 +29,7 @@ from ssopt.formulation.losses import Loss, check_loss
 from ssopt.formulation.program import Program
 from ssopt.linalg.rank import free_columns
 from ssopt.models.base import Model, check_model
-from ssopt.models.measurements import Measurements
+from ssopt.models.frames import as_frames, checked_frame
 from ssopt.models.observing import determining_rows, unobservable_error
 from ssopt.progress import tracked
 from ssopt.solvers.base import Solver
@@ -192,7 +192,7 @@ class Estimator(Assignments):
     def _receive(self, z: Any, gap: float, sigma: Any, given: Given) -> tuple[Memory, Frame]:
         """The memory once this frame has come, and the frame with a guess at its state."""
         self._keep_up()
-        z, memory = self._readings(z), self._later(self._memory, gap, given)
+        z, memory = checked_frame(self.model, z), self._later(self._memory, gap, given)
         model, now, last = self._with_sigma(sigma, z), memory.time, memory.last
         if self._follow_rotation and not memory.steered:
             wander = memory.rotation.wander if memory.rotation else self._wander(memory)
@@ -214,22 +214,6 @@ class Estimator(Assignments):
     def _later(self, memory: Memory, gap: float, given: Given) -> Memory:
         now = memory.time + (1.0 if gap == 1 else as_positive(gap, "gap"))
         return Memory(now, memory.number + 1, *memory[2:])
-
-    def _readings(self, z: Any) -> Floats:
-        z, m = as_floats(self.model.in_meter_order(z), "z"), self.model.n_meters
-        if z.shape == (1, m) or (m == 1 and not z.ndim):
-            z = z.reshape(m)
-        if z.shape != (m,):
-            many = " For many frames, use run." if z.ndim == 2 else ""
-            raise InputError(f"z must have {m} readings, one a meter, not shape {z.shape}.{many}")
-        # Beyond these a square overflows or, on a grid, a solver takes the cost for infinite.
-        limit = 1e100 if self.model.net is None else 1e10
-        if not largest(np.abs(z)) <= limit and (wild := np.flatnonzero(np.abs(z) > limit)).size:
-            raise InputError(
-                f"Reading {wild[0]} ({self.model.meter_label(wild[0])}) is {z[wild[0]]:g}, which "
-                "no meter reads. Use NaN for a missing one."
-            )
-        return z
 
     def _with_sigma(self, sigma: Any, z: Floats) -> Model:
         """The frame's model. A missing reading needs no sigma."""
@@ -293,7 +277,7 @@ class Estimator(Assignments):
     ) -> Result:
         self._keep_up()
         model = self.model
-        data = z if isinstance(z, Measurements) else Measurements(None, model.in_meter_order(z))
+        data = as_frames(model, z)
         result = Result._empty(model, data, error_bars)
         own = {name: per_frame(model, value, name, len(data.z))
                for name, value in own.items() if value is not None}  # fmt: skip
@@ -304,7 +288,7 @@ class Estimator(Assignments):
         for k, gap in enumerate(tracked(gaps.tolist(), "Frames", progress)):
             began, extra = time.perf_counter(), {name: values[k] for name, values in own.items()}
             try:
-                self._readings(data.z[k])
+                checked_frame(model, data.z[k])
             except InputError as error:
                 given, result.failures[k] = self._given(**extra), str(error)
                 self._memory = self._failed(self._later(self._memory, gap, given), None, given)

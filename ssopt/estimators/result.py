@@ -63,13 +63,7 @@ class Result:
 
     @classmethod
     def _empty(cls, model: Model, data: Measurements, error_bars: bool | str) -> "Result":
-        if data.meters is not None and model.meters is not None:
-            model.meters.require_same(data.meters)
         z, frames = data.z, len(data.z)
-        if z.ndim != 2 or z.shape[1] != model.n_meters:
-            raise InputError(
-                f"z must have one row a frame and {model.n_meters} columns, not shape {z.shape}."
-            )
         x, weights = (np.full((frames, size), np.nan) for size in (model.n_states, model.n_meters))
         result = cls(model, data.time, x, weights, np.zeros(frames), np.isnan(z))
         if isinstance(error_bars, str) and error_bars == "states":

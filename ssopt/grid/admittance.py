@@ -47,10 +47,12 @@ def two_ports(
 
 
 def admittances(
-    branches: pd.DataFrame, ends: tuple[Ints, Ints], closed: Mask, shunts: Complexes
+    branches: pd.DataFrame, ends: tuple[Ints, Ints], closed: Mask, shunts: Complexes, stored: Mask
 ) -> Admittances:
-    rows = np.flatnonzero(closed)
-    ff, ft, tf, tt = two_ports(branches.iloc[rows])
+    """The `stored` branches have entries: the closed ones, and any others as zeros."""
+    rows, ports = np.flatnonzero(stored), two_ports(branches[closed])
+    ff, ft, tf, tt = every = np.zeros((4, len(rows)), complex)
+    every[:, closed[rows]] = ports
     f, t = ends[0][rows], ends[1][rows]
     n, own = len(shunts), np.arange(len(shunts))
     entries, shape = (np.r_[rows, rows], np.r_[f, t]), (len(branches), n)
@@ -59,5 +61,5 @@ def admittances(
         bus=compact(sp.csr_array(bus, shape=(n, n))),
         from_end=compact(sp.csr_array((np.r_[ff, ft], entries), shape=shape)),
         to_end=compact(sp.csr_array((np.r_[tf, tt], entries), shape=shape)),
-        ports=(ff, ft, tf, tt),
+        ports=ports,
     )

@@ -25,8 +25,13 @@ class Network:
     `aliases` maps further bus numbers to the bus they are fused with. An auxiliary bus, such as
     a transformer's star point, injects nothing and is left out of results.
 
+    With `keep_open`, a branch that is out of service may have meters, which then read zero.
+    Without it, such a meter is taken for a mistake.
+
     A network does not change: its tables come back as copies, and `replace` makes a new one.
     """
+
+    keep_open = False
 
     def __init__(
         self,
@@ -37,8 +42,9 @@ class Network:
         base_mva: float = 100.0,
         name: str = "network",
         aliases: Mapping[int, int] | None = None,
+        keep_open: bool = False,
     ) -> None:
-        self.name = name
+        self.name, self.keep_open = name, bool(keep_open)
         self.base_mva = as_positive(base_mva, "base_mva")
         self.aliases = dict(aliases or {})
         self._buses = tables.complete(buses, tables.BUS_COLUMNS, "bus").set_index("bus")
@@ -60,7 +66,7 @@ class Network:
 
     def replace(self, **changes: Any) -> "Network":
         """A network like this one, with some of the constructor's arguments changed."""
-        names = ("buses", "branches", "generators", "base_mva", "name", "aliases")
+        names = ("buses", "branches", "generators", "base_mva", "name", "aliases", "keep_open")
         for name in changes.keys() - names:
             raise unknown("argument", name, names)
         return Network(**{name: getattr(self, name) for name in names} | changes)
@@ -127,6 +133,17 @@ class Network:
         return self._branches["in_service"].to_numpy() & (f >= 0) & (t >= 0)
 
     @cached_property
+    def kept(self) -> Mask:
+        """Which branches have a place in a model."""
+        f, t = self.end_positions
+        return (f >= 0) & (t >= 0) if self.keep_open else self.closed
+
+    def switched(self, rows: Any) -> "Network":
+        """The network with these branches in their other status, and with their meters kept."""
+        in_service = self._branches["in_service"] ^ np.isin(np.arange(len(self.closed)), rows)
+        return self.replace(branches=self._branches.assign(in_service=in_service), keep_open=True)
+
+    @cached_property
     def circuits(self) -> tuple[Ints, Ints]:
         """Each branch's number among all between its buses, and how many of them are closed."""
         f, t = self.end_positions
@@ -142,8 +159,17 @@ class Network:
 
     @cached_property
     def admittance(self) -> Admittances:
+        return self._admittance_of(self.closed)
+
+    @cached_property
+    def kept_admittance(self) -> Admittances:
+        """The same, with stored zeros for the open branches that are kept."""
+        same = np.array_equal(self.kept, self.closed)
+        return self.admittance if same else self._admittance_of(self.kept)
+
+    def _admittance_of(self, stored: Mask) -> Admittances:
         shunts = (self.live_buses["gs"] + 1j * self.live_buses["bs"]).to_numpy()
-        return admittances(self._branches, self.end_positions, self.closed, shunts)
+        return admittances(self._branches, self.end_positions, self.closed, shunts, stored)
 
     @cached_property
     def graph(self) -> sp.csr_array:

@@ -22,12 +22,15 @@ class Differences:
     """Columns that share no row are stepped together (Curtis, Powell and Reid, 1974).
 
     One more difference, along all columns at once, tests each result. If that fails, the pattern
-    has grown or a step is too long, and both are found again column by column.
+    has grown or a step is too long, and both are found again column by column. So they are at
+    first, unless there is a `likely` pattern.
     """
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, int], likely: Sparse | None = None) -> None:
         self._pattern = Pattern(shape, "The differences")
         self._plan: tuple[Sparse, Ints, Floats] | None = None
+        if likely is not None:
+            self._plan = self._pattern.conform(likely), _groups(likely), np.ones(shape[1])
         self._direction = _direction(shape[1]) / 3
 
     def __call__(self, change: Change, x: Floats, scale: Floats, size: Floats) -> Sparse:
@@ -36,17 +39,26 @@ class Differences:
             pattern, groups, shares = self._plan
             h = _exact(x, _STEP * scale * shares)
             steps = (h * (groups == k) for k in range(groups.max() + 1))
-            changes = np.array([change(x + step, x - step) for step in steps])
-            values = changes[groups[pattern.indices], entry_rows(pattern)] / h[pattern.indices]
-            J, d = with_values(pattern, values / 2), h * self._direction
+            values, rows, group = (
+                np.empty(pattern.nnz),
+                entry_rows(pattern),
+                groups[pattern.indices],
+            )
+            for k, step in enumerate(steps):
+                values[group == k] = change(x + step, x - step)[rows[group == k]]
+            J, d = with_values(pattern, values / h[pattern.indices] / 2), h * self._direction
             noise = _ROUNDING * (np.abs(size) + abs(J) @ np.abs(x))
             if (
                 np.abs(change(x + d, x - d) / 2 - J @ d) <= _AGREE * (abs(J) @ abs(d)) + noise
             ).all():
                 return J
         found = [_column(change, x, j, _STEP * scale[j], size) for j in range(len(x))]
-        rows, columns, settled = zip(*found, strict=True)
-        entries = np.concatenate(columns), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        reached, columns, settled = zip(*found, strict=True)
+        entries = (
+            np.concatenate(columns),
+            np.concatenate(reached),
+            np.cumsum([0, *map(len, reached)]),
+        )
         J = self._pattern.conform(sp.csc_array(entries, (len(size), len(x))))
         self._plan = J, _groups(J), np.array(settled)
         return J

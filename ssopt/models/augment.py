@@ -1,4 +1,4 @@
-"""Unknowns that are estimated with the state: of branches, clocks and meters, and a user's own."""
+"""Unknowns that are estimated with the state: of the network, clocks and meters, or a user's."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 from ssopt.arrays import Ints, as_floats
 from ssopt.errors import InputError, listing, unknown
 from ssopt.grid.network import Network
-from ssopt.grid.parameters import BRANCH_PARAMETERS, GridParameters
+from ssopt.grid.parameters import BRANCH_PARAMETERS, SHUNT_PARAMETERS, GridParameters
 from ssopt.models.augmented import WithEffects, WithGains, WithGridParameters, varied_branches
 from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model, check_model
@@ -21,6 +21,7 @@ def augment(
     model: Model,
     *,
     branches: Iterable[Sequence[Any]] = (),
+    shunts: Iterable[Sequence[Any]] = (),
     clocks: Iterable[int] = (),
     gains: Any = (),
     unknowns: Iterable[Unknown] = (),
@@ -30,6 +31,7 @@ def augment(
 
     branches  (bus, to_bus, parameter) or (bus, to_bus, circuit, parameter), for "r", "x", "b"
               or "ratio"; named like "x 2-4"
+    shunts    (bus, parameter), for "gs" or "bs" in per unit; "bs 9"
     clocks    buses whose phasor readings are all turned by one angle, in radians; "clock 6"
     gains     meters, by label or index, that read a multiple of the truth; "gain vm 3"
     unknowns  your own, each an `Unknown`
@@ -37,14 +39,15 @@ def augment(
     """
     check_model(model)
     branches, clocks = _listed(branches, "branches"), _listed(clocks, "clocks")
+    shunts = _listed(shunts, "shunts")
     unknowns, meters = _listed(unknowns, "unknowns"), model.meter_numbers(gains, "gains")
     if not all(isinstance(each, Unknown) and each.effect is not None for each in unknowns):
         raise InputError("unknowns must be a list of ssopt.Unknown, each with its effect.")
     grid, on_grid = None, list[Unknown]()
-    if branches or clocks:
+    if branches or shunts or clocks:
         if model.net is None:
-            raise InputError(f"branches and clocks need a grid, and {model!r} has none.")
-        grid, on_grid = _grid_parameters(model.net, branches, clocks)
+            raise InputError(f"shunts, branches and clocks need a grid, and {model!r} has none.")
+        grid, on_grid = _grid_parameters(model.net, branches, shunts, clocks)
         if np.isin(grid.branches, varied_branches(model)).any():
             raise InputError("Give all the unknowns of one branch in one call of augment.")
     if model.meters is not None and model.meters.of_type(*ANGLE_TYPES)[meters].any():
@@ -69,15 +72,21 @@ def _listed(items: Any, name: str) -> list[Any]:
 
 
 def _grid_parameters(
-    net: Network, branches: list[Any], clocks: list[int]
+    net: Network, branches: list[Any], shunts: list[Any], clocks: list[int]
 ) -> tuple[GridParameters, list[Unknown]]:
     for given in branches:
         if not isinstance(given, tuple | list) or len(given) not in (3, 4):
             raise InputError(f"Each of branches must be like (2, 4, 'x'), not {given!r}.")
         if given[-1] not in BRANCH_PARAMETERS:
             raise unknown("branch parameter", given[-1], BRANCH_PARAMETERS)
-    fields = [given[-1] for given in branches]
+    for given in shunts:
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise InputError(f"Each of shunts must be like (9, 'bs'), not {given!r}.")
+        if given[1] not in SHUNT_PARAMETERS:
+            raise unknown("shunt parameter", given[1], SHUNT_PARAMETERS)
+    fields, buses = [given[-1] for given in (*branches, *shunts)], [bus for bus, _ in shunts]
     rows, places = _branch_rows(net, branches)
+    rows, places = np.r_[rows, net.positions(buses)], [*places, *map(str, buses)]
     names = [f"{field} {place}" for field, place in zip(fields, places, strict=True)]
     names += [f"clock {bus}" for bus in clocks]
     at = net.positions(clocks) if clocks else rows[:0]
@@ -99,7 +108,10 @@ def _branch_rows(net: Network, branches: list[Any]) -> tuple[Ints, list[str]]:
         raise InputError(f"branches has {tuple(branches[i])}, but {fault}.")
     if (places.end < 0).any():
         raise InputError("Each of branches needs both of its buses.")
-    return places.end % len(net.closed), [label[2:] for label in probes.labels]
+    rows = places.end % len(net.closed)
+    for i in np.flatnonzero(~net.closed[rows])[:1]:
+        raise InputError(f"branches has {tuple(branches[i])}, but that branch is out of service.")
+    return rows, [label[2:] for label in probes.labels]
 
 
 def _with_priors(groups: list[list[Unknown]], prior: Any) -> list[list[Unknown]]:

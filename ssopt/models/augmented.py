@@ -1,6 +1,6 @@
 """The models that `augment` makes. Each adds one kind of unknown to the model before it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from ssopt.arrays import Floats, Ints, Sparse, as_vector, compact, scale_rows
 from ssopt.errors import InputError, UndefinedError
 from ssopt.grid.parameters import GridParameters
-from ssopt.linalg.differences import Differences
 from ssopt.linalg.patterns import Pattern, Stacker
 from ssopt.models.base import Derived, Model
 from ssopt.models.linear import linear_start
 from ssopt.models.nonlinear import NonlinearModel
 from ssopt.models.rows import Rows
 from ssopt.models.unknowns import Unknown
+from ssopt.models.varied import Varied
 
 
 class Augmented(Derived):
@@ -60,37 +60,27 @@ class Augmented(Derived):
 
 
 class WithGridParameters(Augmented):
-    """Branch parameters and clocks change the phasors that the base's meters look at."""
+    """Branch parameters, shunts and clocks change the phasors that the base's meters look at."""
 
     check_jacobian = False
 
     def __init__(self, model: Model, added: Sequence[Unknown], grid: GridParameters) -> None:
-        self._grid = grid
-        self._by_differences: dict[str, Differences] = {}
-        self._last: tuple[Model, Floats, Model] | None = None
+        self._grid, self._kept = grid, Varied(model, grid)
         super().__init__(model, added, per_unit=True)
 
     def _renew(self) -> None:
         super()._renew()
-        self._last = None
+        self._kept = self._kept.on(self._base)
+
+    @property
+    def _varied(self) -> Varied:
+        """A copy of this model may have another base."""
+        if self._kept.base is not self._base:
+            vars(self)["_kept"] = self._kept.on(self._base)
+        return self._kept
 
     def _at(self, values: Floats) -> Model:
-        last = self._last
-        if last is None or last[0] is not self._base or (last[1] != values).any():
-            with np.errstate(all="ignore"):
-                last = self._base, values.copy(), self._base.with_parameters(self._grid, values)
-            vars(self)["_last"] = last
-        return last[2]
-
-    def _differenced(
-        self, name: str, change: Callable[[Model, Model], Floats], values: Floats, size: Floats
-    ) -> Sparse:
-        """The derivative by the parameters of what `change` compares between two models."""
-        if name not in self._by_differences:
-            self._by_differences[name] = Differences((len(size), len(values)))
-        return self._by_differences[name](
-            lambda a, b: change(self._at(a), self._at(b)), values, self._grid.scale, size
-        )
+        return self._varied.at(values)
 
     def measure(self, x: Floats) -> Floats:
         state, values = self._split(self.checked_state(x))
@@ -102,23 +92,13 @@ class WithGridParameters(Augmented):
 
     def jacobian(self, x: Floats) -> Sparse:
         state, values = self._split(self.checked_state(x))
-        J, size = self._at(values)._checked_jacobian(state), self._at(values).checked_measure(state)
-        columns = self._differenced(
-            "h", lambda a, b: b.residual(a.checked_measure(state), state), values, size
-        )
-        return self._beside("jacobian", J, columns)
+        J = self._at(values)._checked_jacobian(state)
+        return self._beside("jacobian", J, self._varied.of_readings(values, state, J))
 
     def linearise(self, z: Floats, x: Floats) -> Rows:
         state, values = self._split(x)
-
-        def fit(model: Model) -> Floats:
-            A, b, present, _ = model.linearise(z, state)
-            return (A @ state - b) * present
-
         rows = self._at(values).linearise(z, state)
-        if (columns := self._at(values).parameter_jacobian(self._grid, values, z, state)) is None:
-            size = abs(rows.A) @ np.abs(state) + np.abs(rows.b)
-            columns = self._differenced("rows", lambda a, b: fit(a) - fit(b), values, size)
+        columns = self._varied.of_rows(values, z, state, rows)
         b = rows.b + columns @ values
         if not np.isfinite(b @ b):
             raise UndefinedError("A branch has come to no impedance, or to a ratio of zero.")
@@ -131,16 +111,7 @@ class WithGridParameters(Augmented):
         state, values = self._split(x)
         if (held := self._at(values).equalities(state)) is None:
             return None
-
-        def gap(model: Model) -> Floats:
-            C, d = model.equalities(state) or held
-            return C @ state - d
-
-        if (
-            columns := self._at(values).parameter_jacobian(self._grid, values, None, state)
-        ) is None:
-            size = abs(held[0]) @ np.abs(state)
-            columns = self._differenced("held", lambda a, b: gap(a) - gap(b), values, size)
+        columns = self._varied.of_equalities(values, state, held)
         return self._beside("held", held[0], columns), held[1] + columns @ values
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
@@ -153,9 +124,7 @@ class WithGridParameters(Augmented):
         return self._at(values).rotated_readings(z, state, angle)
 
     def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
-        return self._at(self._grid.nominal if self._last is None else self._last[1]).phasor_angles(
-            z
-        )
+        return self._at(self._varied.values).phasor_angles(z)
 
     def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         state, values = self._split(x)
@@ -166,6 +135,7 @@ class WithGridParameters(Augmented):
         branches = self._grid.branches[self._grid.slots[lost[: len(self._grid.slots)]]]
         ends = net.n_buses + np.r_[branches, len(net.closed) + branches]
         unknown = np.r_[ends, *(end[branches] for end in net.end_positions)]
+        unknown = np.r_[unknown, self._grid.shunts[lost[self._grid.of_shunts]]]
         p[unknown] = q[unknown] = np.nan
         return p, q
 

@@ -149,6 +149,8 @@ class Derived(Forwarding, Model):
             vars(self)["meters"] = chosen.with_sigma(own)
 
     def _on(self, parts: list[Model]) -> Self:
+        if parts[0].n_states != self._base.n_states:
+            raise InputError("This network has other islands, so other states. Make a new model.")
         other = copy.copy(self)
         vars(other).update(_sources=parts, _parts=parts, _base=parts[0], net=parts[0].net)
         return other

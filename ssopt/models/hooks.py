@@ -186,7 +186,7 @@ class Hooks:
         return self.checked_state(self.flat_state(), "flat_state()")
 
     def with_network(self, net: Network) -> Self:
-        """The same meters on a network with the same buses and branches, but other values."""
+        """The same meters on a network of the same buses and branches, in any value or status."""
         self._no_grid()
 
     def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:

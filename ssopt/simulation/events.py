@@ -17,9 +17,6 @@ from ssopt.models.base import Model
 from ssopt.models.meters import Meters
 from ssopt.schema import Finite, Index, Positive, Table
 
-# An open branch is given this reactance, so that its meters stay in place and read nothing.
-_OPEN = 1e15
-
 
 class Spell(Table):
     """Something that lasts from frame `start` up to, but not including, `stop`."""
@@ -97,14 +94,12 @@ def branch_row(net: Network, bus: int, to_bus: int, circuit: int) -> int:
 
 
 def with_open_branches(net: Network, rows: list[int]) -> Network:
-    branches = net.branches
-    opened = np.isin(np.arange(len(branches)), rows)
-    split = net.replace(branches=branches.assign(in_service=branches["in_service"] & ~opened))
-    if len(split.references) > len(net.references):
-        names = listing(f"{a}-{b}" for a, b in branches[["from_bus", "to_bus"]].to_numpy()[rows])
+    opened = net.switched([row for row in rows if net.closed[row]]) if rows else net
+    if len(opened.references) > len(net.references):
+        ends = net.branches[["from_bus", "to_bus"]].to_numpy()[rows]
+        names = listing(f"{a}-{b}" for a, b in ends)
         raise InputError(f"The outage of {names} splits the network. Choose a branch in a loop.")
-    branches.loc[opened, ["r", "x", "g", "b"]] = [0.0, _OPEN, 0.0, 0.0]
-    return net.replace(branches=branches)
+    return opened
 
 
 def actual_models(model: Model, outages: list[Outage], frames: int) -> Iterator[Model]:

@@ -44,6 +44,7 @@ class Unknowns(Table):
     """The arguments of `augment`."""
 
     branches: list[list[Any]] | None = None
+    shunts: list[list[Any]] | None = None
     clocks: list[int] | None = None
     gains: list[Any] | None = None
     prior: dict[str, Any] | None = None

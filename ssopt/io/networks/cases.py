@@ -53,13 +53,18 @@ def load_case(source: Any) -> Network:
 def write_case(net: Network, path: str | Path) -> None:
     """Write a MATPOWER .m or .mat file or, given a path with no suffix, a folder of CSV tables."""
     check_network(net)
+    _WRITERS[case_format(path)](net, Path(os.path.expanduser(path)))
+
+
+def case_format(path: str | Path) -> str:
+    """The suffix by which `write_case` goes; none for a folder."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"path must be a file or folder name, not {path!r}.")
     target = Path(os.path.expanduser(path))
     suffix = "" if os.path.isdir(target) else target.suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"Cannot write {path}: end it in .m or .mat, or in nothing for a folder.")
-    _WRITERS[suffix](net, target)
+    return suffix
 
 
 def is_pandapower(source: Any) -> bool:

@@ -65,7 +65,7 @@ def read_folder(folder: Path) -> Network:
     whole = {name: columns | sheets[name].extras() for name, columns in tables.items()}
     try:
         name = about["name"][0] or folder.resolve().name
-        return Network(**whole, base_mva=base, name=name, aliases=fused)
+        return Network(**whole, base_mva=base, name=name, aliases=fused, keep_open=False)
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
 

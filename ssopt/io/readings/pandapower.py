@@ -119,7 +119,8 @@ def _place_on_branches(net: Net, network: Network, rows: pd.DataFrame) -> None:
     wrong = (ends["bus"] != rows["bus"][on].to_numpy()) & ~ends["bus"].isin(hidden)
     if wrong.any():
         raise _other_network(net, network, rows["branch"][on][wrong.to_numpy()])
-    ends = ends.assign(circuit=np.where(ends["parallel"] > 1, ends["circuit"], 0))
+    circuit = np.where((ends["parallel"] > 1) | ~ends["closed"], ends["circuit"], 0)
+    ends = ends.assign(circuit=circuit, closed=network.kept[row])
     for column in ("bus", "to_bus", "circuit", "closed"):
         rows.loc[on, column] = ends[column].to_numpy()
 

@@ -1,17 +1,27 @@
 """The DC model: active power, linear in the bus angles."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact, scale_rows
+from ssopt.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    compact,
+    scale_rows,
+    with_values,
+    wrap,
+)
 from ssopt.errors import InputError, SolverError, listing
-from ssopt.grid.angles import angle_equations, incidence, phase_shifts, unwrapped_angles
+from ssopt.grid.angles import angle_equations, phase_shifts, unwrapped_angles
 from ssopt.grid.parameters import GridParameters
+from ssopt.linalg.patterns import unit_rows
 from ssopt.models.balanced.grid import GridModel
 from ssopt.models.balanced.start import start_voltages
 from ssopt.models.linear import MatrixModel
@@ -86,32 +96,40 @@ class DCModel(GridModel, MatrixModel):
 
     def _vary(self, parameters: GridParameters, values: Floats) -> None:
         """Each change of susceptance adds a flow, which the meters around it read."""
-        plan = next((plan for key, plan in parameters.plans if key is self._susceptance), None)
-        if plan is None:
-            parameters.plans.append((self._susceptance, plan := self._plan(parameters)))
-        read, injected, across, idle_angle, clock = plan
-        table = parameters.columns(values)
-        change = 1 / (table["x"] * table["ratio"]) - self._susceptance[parameters.branches]
-        flow, idle_flow = scale_rows(across, change), change * idle_angle
-        turn = np.append(values[len(parameters.slots) :], 0.0)[clock]
-        self.H, self.offset = compact(self.H + read @ flow), self.offset + read @ idle_flow + turn
+        reach, table = self._reach(parameters), parameters.columns(values)
+        change = 1 / (table["x"] * table["ratio"]) - reach.susceptance
+        flow = scale_rows(reach.across, change)
+        others = values[len(parameters.slots) :] - parameters.nominal[len(parameters.slots) :]
+        constant = np.concatenate([change * reach.idle_angle, others])
+        self.H = compact(self.H + reach.read[:, : len(change)] @ flow)
+        self.offset = self.offset + reach.read @ constant
         self._forget("_scaled_H")
         if self.zero_injection:
-            (C, d), at = self._no_injection, injected[self.net.positions(self.zero_injection)]
-            self._no_injection = compact(C + at @ flow), d - at @ idle_flow
+            (C, d), at = self._no_injection, reach.injected[self.net.positions(self.zero_injection)]
+            self._no_injection = compact(C + at[:, : len(change)] @ flow), d - at @ constant
 
-    def _plan(self, parameters: GridParameters) -> tuple[Sparse, Sparse, Sparse, Floats, Ints]:
-        """What meters and buses take of each branch's flow, its angle, and each meter's clock."""
-        net, places, branches = self.net, self._places, parameters.branches
-        A, own = incidence(net)[branches], sp.eye_array(len(net.closed), format="csr")[branches]
-        every = sp.hstack([A, own, -own]).T.tocsr()
-        read = every[np.where(places.end < 0, places.bus, net.n_buses + places.end)]
-        idle_angle = A @ self._angles(np.zeros(self.n_states)) - phase_shifts(net)[branches]
-        clock = pd.Index(parameters.clocks).get_indexer(
-            np.where(self._angle_meters, places.bus, -1)
-        )
-        read = scale_rows(read, 1.0 - self._angle_meters)
-        return read, A.T.tocsr(), A[:, self._free_angles], idle_angle, clock
+    def parameter_jacobian(
+        self, parameters: GridParameters, values: Floats, z: Floats | None, x: Floats
+    ) -> Sparse:
+        reach, table, slots = self._reach(parameters), parameters.columns(values), parameters.slots
+        flow = (reach.across @ x + reach.idle_angle) / (table["x"] * table["ratio"])
+        acts = np.isin(parameters.fields[: len(slots)], ("x", "ratio"))
+        slopes = np.ones(len(values))
+        slopes[: len(slots)] = -flow[slots] / np.where(acts, values[: len(slots)], np.inf)
+        columns = np.r_[slots, len(flow) : len(flow) + len(values) - len(slots)]
+        if z is None:
+            rows = reach.injected[self.net.positions(self.zero_injection)]
+        else:
+            rows = scale_rows(reach.read, self._inverse_sigma)
+        rows = compact(rows[:, columns])
+        return with_values(rows, rows.data * slopes[rows.indices])
+
+    def _reach(self, parameters: GridParameters) -> "_Reach":
+        for key, reach in parameters.plans:
+            if key is self._susceptance:
+                return cast(_Reach, reach)
+        parameters.plans.append((self._susceptance, reach := _Reach(self, parameters)))
+        return reach
 
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """Angle meters need a start, which tells each reading's turn. So do other equations."""
@@ -142,3 +160,33 @@ class DCModel(GridModel, MatrixModel):
         H, c = angle_equations(net, self._susceptance, buses, ends, np.zeros(len(ends), bool))
         p = H @ self._angles(x) + c
         return p, np.full(len(p), np.nan)
+
+
+class _Reach:
+    """Where the parameters come into the DC equations.
+
+    Meters `read`, and buses have `injected`, a sum of each branch's flow, each shunt's value and
+    each clock's. The angle that drives a flow is `across` times the state, plus `idle_angle`.
+    """
+
+    def __init__(self, model: DCModel, parameters: GridParameters) -> None:
+        net, places, branches = model.net, model._places, parameters.branches
+        n, nominal = net.n_buses, parameters.columns(parameters.nominal)
+        f, t = (unit_rows(end[branches], n) for end in net.end_positions)
+        shift = np.where(
+            net.closed, phase_shifts(net), wrap(np.radians(net.branch_values["shift"]))
+        )
+        self.susceptance = 1 / (nominal["x"] * nominal["ratio"])
+        self.across = (f - t)[:, model._free_angles]
+        self.idle_angle = (f - t) @ model._angles(np.zeros(model.n_states)) - shift[branches]
+
+        own, shunts = unit_rows(branches, len(net.closed)), parameters.shunts
+        drawn = unit_rows(shunts, n, parameters.shunt_units.real)
+        timed = unit_rows(parameters.clocks, n)
+        blocks = [[f - t, own, -own, None], [drawn, None, None, None], [None, None, None, timed]]
+        every = sp.block_array(blocks).T.tocsr()
+        at_bus = places.bus + model._angle_meters * (every.shape[0] - n)
+        self.read, self.injected = (
+            every[np.where(places.end < 0, at_bus, n + places.end)],
+            every[:n],
+        )

@@ -72,7 +72,7 @@ class Equations:
         paired: tuple[tuple[str, str], ...],
         timed: bool,
     ) -> None:
-        Y, n = net.admittance, net.n_buses
+        Y, n = net.kept_admittance, net.n_buses
         every = stacked([unit_rows(np.arange(n), n), Y.bus, Y.from_end, Y.to_end])
         at_bus = np.where(meters.of_type(*VOLTAGE_TYPES), 0, n) + places.bus
         sources = np.where(places.end < 0, at_bus, 2 * n + places.end)
@@ -180,7 +180,7 @@ class Equations:
         return other
 
     def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:
-        """These equations with other branch parameters, and with their phasors turned by clocks."""
+        """These equations with other parameters, and with their phasors turned by clocks."""
         reach, other = self._reach(parameters), copy.copy(self)
         if len(reach.entries):
             other._unturned = self._unturned.copy()
@@ -212,17 +212,19 @@ class Equations:
         return with_values(reach.pattern, sums(reach.cells, changes, reach.pattern.nnz))
 
     def _reach(self, parameters: GridParameters) -> "_Reach":
-        for rows, reach in parameters.plans:
-            if rows is self.rows:
+        """Equations on one pattern share it, as do those of a network in which a branch opens."""
+        key = self.sites, self._sources, self.columns, self._timed_at
+        for known, reach in parameters.plans:
+            if isinstance(known, tuple) and all(map(same_values, known, key)):
                 return cast(_Reach, reach)
-        parameters.plans.append((self.rows, reach := _Reach(self, parameters)))
+        parameters.plans.append((key, reach := _Reach(self, parameters)))
         return reach
 
 
 class _Reach:
     """Where the parameters come into the equations.
 
-    Each branch admittance `ports[k]` is a part of L's entry `entries[k]`. The phasor of meter
+    Each admittance `ports[k]` is a part of L's entry `entries[k]`. The phasor of meter
     `rows[k]` has the derivative `derivatives[k]` of an admittance, times the voltage at `buses[k]`.
     The rest of `rows` are the meters `timed`, which are turned by the values `clocks`.
     """
@@ -230,25 +232,28 @@ class _Reach:
     def __init__(self, equations: Equations, parameters: GridParameters) -> None:
         net, sites, branches = parameters.net, equations.sites, parameters.branches
         n, m, (f, t) = net.n_buses, len(sites), (end[branches] for end in net.end_positions)
-        near, far = np.column_stack([f, f, t, t]).ravel(), np.column_stack([f, t, f, t]).ravel()
-        ends = (branches[:, None] + len(net.closed) * np.array([0, 0, 1, 1])).ravel()
-        readers = unit_rows(equations._sources, 2 * n + 2 * len(net.closed)).T.tocsr()
+        shunts, slots, nowhere = parameters.shunts, parameters.slots, 2 * len(net.closed)
+        near, far = (np.append(np.column_stack(e), shunts) for e in ([f, f, t, t], [f, t, f, t]))
+        ends = branches[:, None] + len(net.closed) * np.array([0, 0, 1, 1])
+        ends = np.append(ends, np.full(len(shunts), nowhere))
+        readers = unit_rows(equations._sources, 2 * n + nowhere + 1).T.tocsr()
         read = (readers[n + near] + readers[2 * n + ends]).tocoo()
         self.ports, own = read.row, read.col.astype(np.intp)
         keys = equations.rows * n + equations.columns
         self.entries = keys.searchsorted(own * n + far[self.ports])
 
-        read = (read.tocsr() @ unit_rows(sites, len(equations._sources)).T).tocoo()
-        shared = unit_rows(read.row // 4, len(branches))
-        pairs = (shared @ unit_rows(parameters.slots, len(branches)).T).tocoo()
-        port, fed = read.row[pairs.row], read.col[pairs.row].astype(np.intp)
-        self.derivatives, self.buses = 4 * pairs.col + port % 4, far[port]
+        # Each derivative is of one admittance, by one parameter.
+        after = np.arange(len(shunts))
+        port = np.append(4 * slots[:, None] + np.arange(4), 4 * len(branches) + after)
+        by = np.append(np.arange(len(slots)).repeat(4), len(slots) + after)
+        read = (read.tocsr() @ unit_rows(sites, len(equations._sources)).T)[port].tocoo()
+        self.derivatives, self.buses, fed = read.row, far[port[read.row]], read.col.astype(np.intp)
         clock = pd.Index(parameters.clocks).get_indexer(equations._timed_at)
         self.timed = np.flatnonzero(clock >= 0)
-        self.clocks = len(parameters.slots) + clock[self.timed]
+        self.clocks = len(parameters.fields) + clock[self.timed]
 
         self.rows, count = np.r_[fed, self.timed], len(parameters.nominal)
-        cells = self.rows * count + np.r_[pairs.col, self.clocks]
+        cells = self.rows * count + np.r_[by[read.row], self.clocks]
         keys, self.cells = np.unique(cells, return_inverse=True)
         self.pattern = compact(
             sp.csr_array((np.ones(len(keys)), np.divmod(keys, count)), (m, count))

@@ -18,7 +18,7 @@ from ssopt.grid.power_flow import solve_voltages
 from ssopt.linalg.augmented import reciprocal
 from ssopt.models.balanced.mistakes import common_mistakes
 from ssopt.models.balanced.phasors import Phasors
-from ssopt.models.balanced.placing import place
+from ssopt.models.balanced.placing import open_branch_hint, place
 from ssopt.models.base import Model
 from ssopt.models.hooks import NONE, Mistake, RoughFit
 from ssopt.models.meters import ANGLE_TYPES, Meters, branch_ends, branch_meters
@@ -64,6 +64,10 @@ class GridModel(Model):
         other = copy.copy(self)
         vars(other)["net"] = net
         other._forget("_no_injection", "_scaled_H", "_seen")
+        if not np.array_equal(net.closed, self.net.closed):
+            lost = ~np.r_[net.kept, net.kept, True][self._places.end]
+            self.meters.forbid(lost, "its branch is out of service" + open_branch_hint())
+            other._forget("_synchronised", "_free_angles", "_lone")
         other._build()
         other.take_in_changes()
         return other

@@ -42,12 +42,16 @@ def locate(net: Network, meters: Meters) -> Places:
     fault(on_branch & (far == -2), "the network has no bus {b}")
     fault(on_branch & (far == -1), "bus {b} is isolated")
 
-    # An end is named by its circuit, and by circuit 0 too if it is the only one in service.
+    # An end is named by its circuit, and by circuit 0 too if it is the only one in service, or else
+    # the only one at all.
     f, t = net.end_positions
     a, b, in_service = np.r_[f, t], np.r_[t, f], np.tile(net.closed, 2)
     circuit, beside = (np.tile(column, 2) for column in net.circuits)
     real = (a >= 0) & (b >= 0) & (a != b)
-    only = np.flatnonzero(real & in_service & (beside == 1))
+    alone = ~pd.Index(a.astype(np.int64) * net.n_buses + b)[real].duplicated(keep=False)
+    only = real & in_service & (beside == 1)
+    only[real] |= alone
+    only = np.flatnonzero(only)
     named = np.r_[np.flatnonzero(real), only]
     most = int(circuit.max(initial=0)) + 1
 
@@ -57,17 +61,22 @@ def locate(net: Network, meters: Meters) -> Places:
     index = pd.Index(key(a[named], b[named], np.r_[circuit[real], 0 * only]))
     found = index.get_indexer(key(near, far, meters.circuit))
     first = index.get_indexer(key(near, far, np.ones_like(near)))
-    closed = np.append(in_service[named], False)[found]
+    kept = np.append(np.tile(net.kept, 2)[named], False)[found]
     parallel = np.append(beside[named], 0)[first]
     fault(on_branch & (first < 0), "no branch joins buses {a} and {b}")
     fault(on_branch & (found < 0) & (meters.circuit > 0), "branch {a}-{b} has no circuit {c}")
     fault(
-        on_branch & (found < 0) & (parallel > 1),
+        on_branch & (found < 0) & ((parallel > 1) | net.keep_open),
         "parallel branches join buses {a} and {b}: say which in `circuit` (1, 2, ...)",
     )
-    fault(on_branch & ~closed, "branch {a}-{b} is out of service")
+    fault(on_branch & ~kept, "branch {a}-{b} is out of service" + open_branch_hint())
     end = np.where(on_branch, np.append(named, -1)[found], -1)
     return Places(near, end, dict(sorted(faults.items())))
+
+
+def open_branch_hint() -> str:
+    how = either("use net.replace(keep_open=True), and ssopt.diagnose", "run `ssopt diagnose`")
+    return f"; if the case may be wrong about that, {how}"
 
 
 def place(net: Network, meters: Meters) -> Places:

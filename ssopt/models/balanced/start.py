@@ -26,7 +26,9 @@ def start_voltages(model: GridModel, z: Floats, loaded: bool = True) -> tuple[Fl
     net, places, n = model.net, model._places, model.net.n_buses
     vm, certainty, level = _magnitudes(model, z)
     read = model.meters.of_type("p") & ~np.isnan(z) & loaded
-    flows = _Flows(model, z, np.flatnonzero(read & (places.end >= 0)))
+    flows = _Flows(
+        model, z, np.flatnonzero(read & np.r_[net.closed, net.closed, False][places.end])
+    )
     shift, b = phase_shifts(net)[net.closed], stiffness(net)
     give, branch, drops = _give(model, z, b), flows.branch, _Drops(net)
     count, own, slack = len(shift), b[net.closed][branch], give[net.closed]
