@@ -2,6 +2,7 @@
 
 import ssopt.losses as losses
 import ssopt.plots as plots
+from ssopt.causes.diagnosis import Diagnosis, diagnose
 from ssopt.diagnostics.observability import Observability, observability
 from ssopt.diagnostics.placement import place_pmus
 from ssopt.dynamics.auto.learner import AutoQ
@@ -53,6 +54,7 @@ __all__ = [
     "Comparison",
     "Constraints",
     "DCModel",
+    "Diagnosis",
     "Dynamics",
     "Estimate",
     "Estimator",
@@ -85,6 +87,7 @@ __all__ = [
     "augment",
     "compare",
     "compiled",
+    "diagnose",
     "load_case",
     "losses",
     "make_estimator",

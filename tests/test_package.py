@@ -8,7 +8,8 @@ from pages import ROOT
 
 # A module may import only from its own layer and those before it.
 LAYERS = """errors arrays atomic changes progress schema linalg grid formulation losses solvers
-models io dynamics fitting relaxation diagnostics estimators simulation plots experiments cli"""
+models io dynamics fitting relaxation diagnostics estimators causes simulation
+plots experiments cli"""
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ssopt import __version__
-from ssopt.cli import check, compare, estimate, run, simulate
+from ssopt.cli import check, compare, diagnose, estimate, run, simulate
 from ssopt.cli.output import guarded_stdout
 from ssopt.errors import InputError, SsoptError, SsoptWarning, command_line
 
@@ -21,6 +21,7 @@ _app = typer.Typer(
 )
 for _command in (
     estimate.estimate,
+    diagnose.diagnose,
     simulate.simulate,
     check.check,
     check.place,

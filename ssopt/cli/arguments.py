@@ -165,19 +165,27 @@ def modelled(
 
 
 def check_paths(
-    tables: list[Path | None], plot: Path | None, cases: Iterable[str], *inputs: Path | None
+    tables: list[Path | None],
+    plot: Path | None,
+    cases: Iterable[str],
+    *inputs: Path | None,
+    case: Path | None = None,
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     from ssopt.io.files import check_outputs
-    from ssopt.io.networks.cases import case_file
+    from ssopt.io.networks.cases import case_file, case_format
     from ssopt.io.tables import write as results
     from ssopt.plots import style
 
     if plot is not None:
         style.check_format(plot)
+    if case == STDOUT:
+        raise InputError("A case cannot go to standard output. Name a file or a folder.")
+    if case is not None:
+        case_format(case)
     if tables.count(STDOUT) > 1:
         raise InputError("Two tables would go to standard output. Give one of them a file.")
     files = [table for table in tables if table not in (None, STDOUT)]
     for table in filter(None, files):
         results.check_format(table)
-    check_outputs([*files, plot], [*map(case_file, cases), *inputs])
+    check_outputs([*files, plot], [*map(case_file, cases), *inputs], case)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _VOLTAGES = {"vm": ".5f", "va": ".4f", "vm_std": ".5f", "va_std": ".4f"}
 _SUSPECTS = {"reading": ".5g", "fitted": ".5g", "normalised_residual": ".2f", "weight": ".2f"}
 _LISTED = 20
+_DIAGNOSE = "If the network may be wrong, and not the meters, run `ssopt diagnose`."
 # A frame with one of these statuses has an estimate to use. Any other, known or not, is in doubt.
 _ROUTINE = {
     "optimal": "",
@@ -227,7 +228,8 @@ def _summarise(
         say(
             f"The chi-square test at {100 * confidence:g}% "
             + (f"fails in {failed} of {count(len(tested), 'frame')}." if failed else "passes.")
-            + " Try --bad-data, or a robust estimator such as hampel or rmhe." * bool(clear)
+            + f" Try --bad-data, or a robust estimator such as hampel or rmhe. {_DIAGNOSE}"
+            * bool(clear)
         )
 
 
@@ -251,3 +253,5 @@ def _list(suspects: "pd.DataFrame", in_full: bool) -> None:
     rest = f"; the worst {_LISTED} (--bad-data lists all)" if cut else ""
     say(f"{count(len(suspects), 'suspect reading')}, in per unit and degrees{rest}:")
     say(neat(shown, _SUSPECTS))
+    if len(suspects) > 1:
+        say(_DIAGNOSE)

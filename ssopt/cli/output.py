@@ -94,11 +94,10 @@ def neat(table: "pd.DataFrame", formats: Mapping[str, str]) -> str:
     shown = table.copy()
     for name, column in table.items():
         spec = formats.get(str(name))
-        shown[name] = [
-            printable(str(value)) if spec is None else format(value, spec).replace("nan", "-")
-            for value in column
-        ]
-    return str(shown.to_string(index=False))
+        words = [printable(str(v)) if spec is None else format(v, spec) for v in column]
+        blank = "" if spec is None else "-"
+        shown[name] = [blank if lost else w for w, lost in zip(words, column.isna(), strict=True)]
+    return str(shown.to_string(index=False)) if len(shown) else " ".join(map(str, shown))
 
 
 def deliver(table: "pd.DataFrame", path: Path | None, formats: Mapping[str, str]) -> None:

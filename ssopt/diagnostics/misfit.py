@@ -29,6 +29,11 @@ def complaint(fit: Fit) -> str:
     )
 
 
+def likely_cause(model: Model, z: Floats) -> str | None:
+    """A mistake of signs or units that accounts for the readings, if there is one."""
+    return _cause(model, z, _explained(model, z, quick_fit(alone(model, z)), wild=True))
+
+
 def describe(model: Model, z: Floats, x: Floats) -> str:
     """The largest residuals at x, and a likely cause if one shows."""
     rows = model.linearise(z, x)
@@ -47,7 +52,10 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
             f"{text} This frame's readings agree with each other, so look at what else holds "
             f"the estimate: earlier frames and {holds}."
         )
-    return f"{text} Look for gross errors, wrong units or signs, or a wrong branch status."
+    tool = f", as {either('ssopt.diagnose', '`ssopt diagnose`')} does"
+    return (
+        f"{text} Look for wrong units or signs, or for gross errors or a wrong branch status{tool}."
+    )
 
 
 class _Explanation(NamedTuple):

@@ -1,13 +1,13 @@
 """A network's graph, laid out so that distance on the page follows distance in branches."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from ssopt.arrays import Floats, Sparse, compact
+from ssopt.arrays import Floats, Mask, Sparse, compact
 from ssopt.grid.network import Network, check_network
 from ssopt.plots.style import BLUE, RED, new_figure
 
@@ -16,43 +16,57 @@ if TYPE_CHECKING:
 
 _PIVOTS = 300
 _LABELLED = 120
+# Some buses, their marker, its colour unless it is plain, and its name in the legend.
+Group = tuple[Mask, str, str | None, str | None]
 
 
 def network(net: Network, pmus: Iterable[int] = (), unobservable: Iterable[int] = ()) -> "Figure":
     """The buses and branches, with PMUs and unobservable buses marked. It is not a map."""
+    check_network(net)
+    every = np.arange(net.n_buses)
+    measured, lost = (np.isin(every, net.positions(list(b))) for b in (pmus, unobservable))
+    groups: list[Group] = [
+        (~measured & ~lost, "o", None, "Bus"),
+        (measured & ~lost, "s", BLUE, "PMU"),
+        (lost & ~measured, "o", RED, "Unobservable"),
+        (lost & measured, "s", RED, "PMU, yet unobservable"),
+    ]
+    figure, ax, size = draw(net, layout(net), groups)
+    return finish(figure, ax, markerscale=8 / size)
+
+
+def draw(net: Network, xy: Floats, groups: list[Group]) -> tuple["Figure", Any, float]:
+    """The closed branches and the buses. It also gives the size of a bus's marker."""
     from matplotlib.collections import LineCollection
 
-    check_network(net)
-    n, xy = net.n_buses, _layout(net)
-    measured, lost = (np.isin(np.arange(n), net.positions(list(b))) for b in (pmus, unobservable))
+    n = net.n_buses
     figure, ax = new_figure(size=(6.4, 4.6) if n <= 60 else (8.0, 6.0))
     ends = np.stack([xy[end[net.closed]] for end in net.end_positions], axis=1)
     ax.add_collection(
         LineCollection(list(ends), colors="0.6", linewidths=min(1, 15 / n**0.5), zorder=1)
     )
     size = float(np.clip(110 / n**0.5, 9.5, 17)) if n <= _LABELLED else max(1.2, 80 / n**0.5)
-    for chosen, marker, colour, label in (
-        (~measured & ~lost, "o", "white" if n <= _LABELLED else "0.6", "Bus"),
-        (measured & ~lost, "s", BLUE, "PMU"),
-        (lost & ~measured, "o", RED, "Unobservable"),
-        (lost & measured, "s", RED, "PMU, yet unobservable"),
-    ):
-        if chosen.any():
-            ax.plot(
-                *xy[chosen].T, marker, ms=size, mfc=colour, mec="0.25", mew=size / 25, label=label
-            )
-    if n <= _LABELLED:
-        for k, bus in enumerate(net.bus_numbers):
-            ax.text(*xy[k], str(bus), ha="center", va="center_baseline", in_layout=False,
-                    color="white" if measured[k] or lost[k] else "black",
+    for chosen, marker, colour, label in (group for group in groups if group[0].any()):
+        fill = colour or ("white" if n <= _LABELLED else "0.6")
+        ax.plot(*xy[chosen].T, marker, ms=size, mfc=fill, mec="0.25", mew=size / 25, label=label)
+        for spot, bus in (
+            zip(xy[chosen], net.bus_numbers[chosen], strict=True) if n <= _LABELLED else ()
+        ):
+            ax.text(*spot, str(bus), ha="center", va="center_baseline", in_layout=False,
+                    color="white" if colour else "black",
                     fontsize=size * min(0.52, 1.4 / len(str(bus))))  # fmt: skip
     ax.margins(0.03)
+    return figure, ax, size
+
+
+def finish(figure: "Figure", ax: Any, **legend: Any) -> "Figure":
     ax.set_axis_off()
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=8 / size)
+    if ax.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=4, frameon=False, **legend)
     return figure
 
 
-def _layout(net: Network) -> Floats:
+def layout(net: Network) -> Floats:
     """Islands are tied to the largest by their references, only to be placed beside it."""
     roots, n = net.references, net.n_buses
     hub = np.full(len(roots), roots[np.bincount(net.island).argmax()])

@@ -87,6 +87,19 @@ def _flagged(run: "Run") -> Tally:
     return None if run.flagged is None else _counted(run.flagged, run.present)
 
 
+def _found(run: "Run", names: slice) -> Tally:
+    if run.causes is None:
+        return None
+    hits = [len(true & {n for own in found for n in own[names]}) for true, found in run.causes]
+    return np.array(hits, float), np.array([len(true) for true, _ in run.causes], float)
+
+
+def _false_findings(run: "Run") -> Tally:
+    if run.causes is None:
+        return None
+    return np.array([sum(map(true.isdisjoint, found)) for true, found in run.causes], float), 1.0
+
+
 def _coverage(run: "Run") -> Tally:
     if run.result.std is None or run.own_miss is None:
         return None
@@ -163,6 +176,26 @@ METRICS = {
         "F1", "%", "the harmonic mean of precision and recall", _detection(_f1), more_is_better=True
     ),
     "flagged": Kind("Flagged", "%", "the share of all readings that were flagged", _flagged),
+    "found": Kind(
+        "Found",
+        "%",
+        "the share of the true causes, frame by frame, that were findings",
+        partial(_found, names=slice(1)),
+        more_is_better=True,
+    ),
+    "listed": Kind(
+        "Listed",
+        "%",
+        "the share of the true causes that were findings, or could not be told from one",
+        partial(_found, names=slice(None)),
+        more_is_better=True,
+    ),
+    "false_findings": Kind(
+        "False findings",
+        "",
+        "the number of findings in a frame that neither are nor list a true cause",
+        _false_findings,
+    ),
     "coverage": Kind(
         "Coverage",
         "%",

@@ -11,6 +11,7 @@ import pandas as pd
 from ssopt.arrays import Floats, Ints, Mask, wrap
 from ssopt.errors import InputError
 from ssopt.estimators.result import Result
+from ssopt.experiments.metrics.causes import Found, true_causes
 from ssopt.experiments.metrics.outcome import Reported
 from ssopt.grid.network import Network
 from ssopt.models.base import Model
@@ -138,14 +139,31 @@ class Run:
         return _voltages(self.result.model, self.held)
 
     @cached_property
+    def _own_frames(self) -> list[tuple[Model, Floats]]:
+        """Each frame's model, which the estimator may have put right, and its state in that."""
+        own = self.result.model
+        models = getattr(self.result, "models", None) or [own] * len(self.held)
+        return [(m, restated(x[None], own, m)[0]) for m, x in zip(models, self.held, strict=True)]
+
+    @cached_property
+    def causes(self) -> list[tuple[set[str], Found]] | None:
+        """In each frame, what was wrong and what was found. Of recorded readings, nobody knows."""
+        found, data = getattr(self.result, "findings", None), self.sample.data
+        if found is None or (data.x is None and data.bad is None):
+            return None
+        actual = actual_models(self.model, self.sample.outages, len(data.z))
+        true = true_causes(self.result.model, actual, self.bad)
+        return [(names, found.get(k, [])) for k, names in enumerate(true)]
+
+    @cached_property
     def flows(self) -> tuple[Floats, Floats] | None:
         """The estimated and the true flows, as frames by P and Q by ends by branches."""
         x, net, own = self.sample.data.x, self.model.net, self.result.model
         if x is None or net is None or own.net is None:
             return None
         actual = actual_models(self.model, self.sample.outages, len(x))
-        true = self.sample.once("flows", lambda: _flows(actual, x))
-        estimated = _flows([own] * len(x), self.held)
+        true = self.sample.once("flows", lambda: _flows(zip(actual, x, strict=True)))
+        estimated = _flows(self._own_frames)
         if own.net is not net:
             estimated = _in_order(estimated, own.net, net)
         carrying = net.closed | (estimated[:, 0] != 0).any(axis=(0, 1))
@@ -167,10 +185,8 @@ class Run:
 
     @property
     def residuals(self) -> Floats:
-        own, z = self.result.model, self.sample.data.z[:, self.columns]
-        return (
-            np.array([own.residual(*pair) for pair in zip(z, self.held, strict=True)]) / own.sigma
-        )
+        frames = zip(self._own_frames, self.sample.data.z[:, self.columns], strict=True)
+        return np.array([model.residual(z, x) / model.sigma for (model, x), z in frames])
 
     def evidence(self, name: str) -> Floats | None:
         if isinstance(self.result, Reported):
@@ -214,12 +230,12 @@ def _voltages(model: Model, x: Floats) -> dict[str, Floats]:
     return {name: np.array([table[name] for table in tables]) for name in ("vm", "va")}
 
 
-def _flows(models: Iterable[Model], x: Floats) -> Floats:
+def _flows(states: Iterable[tuple[Model, Floats]]) -> Floats:
     frames = []
-    for model, state in zip(models, x, strict=True):
+    for model, state in states:
         assert model.net is not None
         frames.append(np.array(model.network_powers(state))[:, model.net.n_buses :])
-    return np.reshape(frames, (len(x), 2, 2, -1))
+    return np.reshape(frames, (len(frames), 2, 2, -1))
 
 
 def _in_order(flows: Floats, own: Network, true: Network) -> Floats:

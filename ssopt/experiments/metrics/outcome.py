@@ -8,12 +8,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from ssopt.arrays import Floats, as_floats
+from ssopt.arrays import Floats, Mask, as_floats
 from ssopt.errors import InputError, notice
 from ssopt.estimators.base import Estimator
 from ssopt.estimators.clock import Clock
 from ssopt.estimators.result import Result
+from ssopt.experiments.metrics.causes import Found, found_by_frame
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
 
@@ -24,11 +26,27 @@ class Steps(list[Any]):
     """What `step` gave in each frame."""
 
 
+@dataclass(frozen=True)
+class Corrected:
+    """What `run` gives, of an estimator that puts each frame's model right."""
+
+    x: Floats
+    weights: Mask
+    flagged: Mask
+    findings: pd.DataFrame
+    models: list[Model]
+
+
 @dataclass(eq=False, repr=False)
 class Reported(Result):
-    """The result of a user's estimator. `returned` is what `run` gave, or each `step`."""
+    """The result of a user's estimator. `returned` is what `run` gave, or each `step`.
+
+    By frame, it may have `findings`, and the `models` that its states are right for.
+    """
 
     returned: Any = None
+    findings: dict[int, Found] | None = None
+    models: list[Model] | None = None
     evidence: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
@@ -41,7 +59,8 @@ class Reported(Result):
         returned = self.returned
         if isinstance(returned, Steps):
             returned = Steps(returned[k] for k in np.arange(len(returned))[frames])
-        return replace(super().take(frames), evidence=evidence, returned=returned)
+        taken = super().take(frames)
+        return replace(taken, evidence=evidence, returned=returned, findings=None, models=None)
 
     def fill(self, frames: int | slice, answer: Any, wanted: frozenset[str], method: str) -> None:
         """Take the states, and whatever else is wanted and there."""
@@ -59,6 +78,11 @@ class Reported(Result):
             if name == "flagged" and not np.isin(values, (0, 1)).all():
                 raise InputError(f"The .flagged of {method}(z) must be true or false.")
             place[frames] = values
+        if "findings" in wanted and (table := getattr(answer, "findings", None)) is not None:
+            own = np.atleast_1d(np.arange(len(self.x))[frames]).tolist()
+            found = found_by_frame(table, len(own), f"the .findings of {method}(z)")
+            self.findings = self.findings or {}
+            self.findings.update(zip(own, found, strict=True))
         self.x[frames] = x
 
     def _place(self, name: str) -> Any:
@@ -124,6 +148,8 @@ def _whole(estimator: Any, model: Model, data: Measurements, wanted: frozenset[s
     result.fill(slice(None), answer, wanted, "run")
     if np.shape(getattr(answer, "seconds", ())) == result.seconds.shape:
         result.seconds = as_floats(answer.seconds, "seconds")
+    if isinstance(answer, Corrected):
+        result.models = answer.models
     result.failures, result.returned = dict(getattr(answer, "failures", {})), answer
     return result
 

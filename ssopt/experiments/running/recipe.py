@@ -14,6 +14,7 @@ from ssopt.estimators.named import make_estimator
 from ssopt.experiments.keys.grids import PARTS
 from ssopt.experiments.keys.names import as_table
 from ssopt.experiments.running.blueprint import Blueprint
+from ssopt.experiments.running.diagnoser import Diagnoser
 from ssopt.experiments.running.inputs import Inputs
 from ssopt.experiments.running.parts import Part
 from ssopt.experiments.running.usercode import Loader, UserCode
@@ -47,6 +48,8 @@ class Recipe:
     def _built(self, model: Model, loader: Loader) -> Any:
         options = copy.deepcopy(self.options)
         options |= {part.role: part.built(model, loader) for part in self.parts}
+        if self.method.lower() == "diagnose":
+            return Diagnoser(model, **options)
         if self.code is None:
             return make_estimator(self.method, model, **options)
         estimator = loader.find(self.code)(model, **options)

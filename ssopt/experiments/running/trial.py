@@ -25,6 +25,7 @@ from ssopt.simulation.simulate import simulate
 # Added to the seed, so that an estimator's global draws are not those that made its noise.
 _APART = 2**31
 _FLAG_METRICS = {"precision", "recall", "false_alarms", "f1", "flagged"}
+_CAUSE_METRICS = {"found", "listed", "false_findings"}
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Trial:
         wanted = names & set(EVIDENCE) | {"weights"} & set(self.keep)
         wanted |= {"std"} if "coverage" in names else set()
         wanted |= {"flagged"} if names & _FLAG_METRICS or "flags" in self.keep else set()
+        wanted |= {"findings"} if names & _CAUSE_METRICS else set()
         return frozenset(
             wanted | ({"weights", "flagged", "returned"} if self.metric_codes else set())
         )
