@@ -29,14 +29,17 @@ def currents(V, X=X):
     return near, near @ np.eye(BUSES)[F] + far @ np.eye(BUSES)[T]
 
 
-def equations(kind, x, reactance=X[LINE], clock=0.0):
-    """What all meters read in state x, and what the idle bus injects."""
+def equations(kind, x, reactance=X[LINE], clock=0.0, conductance=0.0):
+    """What all meters read in state x, and what the idle bus injects, beside its shunt."""
     own = np.where(np.arange(len(X)) == LINE, reactance, X)
+    shunts = conductance * (np.arange(BUSES) == IDLE)
     if kind == "dc":
         flows = (INCIDENCE @ np.r_[0, x] - np.radians(SHIFT)) / (own * RATIO)
-        return np.r_[flows, -flows, flows @ INCIDENCE], (flows @ INCIDENCE)[[IDLE]]
+        injected = flows @ INCIDENCE + shunts
+        return np.r_[flows, -flows, injected], injected[[IDLE]]
     V = x[4:] * np.exp(1j * np.r_[0, x[:4]]) if kind == "ac" else x[:BUSES] + 1j * x[BUSES:]
     flows, injected = currents(V, own)
+    injected = injected + shunts * V
     if kind == "ac":
         S = np.r_[V[F] * flows.conj(), V * injected.conj()]
         return np.r_[abs(V), S.real, S.imag], np.r_[S[6 + IDLE].real, S[6 + IDLE].imag]

@@ -127,6 +127,19 @@ class Candidates:
         odds = _SWITCHED if field in SHUNT_PARAMETERS else 1.0
         return max(_SHARE * abs(given), least), odds if usual else _UNLIKELY
 
+    def branch(self, candidate: int) -> int | None:
+        """The row of the branch whose parameter or status it is."""
+        if candidate >= self.first_status:
+            return int(self.branches[candidate - self.first_status])
+        k = candidate - self.first_parameter
+        return int(self.rows[k]) if self.grid and 0 <= k < len(self.grid.slots) else None
+
+    def of_branch(self, row: int) -> list[int]:
+        """A branch's parameters, and its status."""
+        assert self.grid is not None
+        own = self.first_parameter + np.flatnonzero(self.rows[: len(self.grid.slots)] == row)
+        return [*own.tolist(), self.first_status + int(self.branches.searchsorted(row))]
+
     def freed(self, candidate: int) -> Ints:
         """The meter or the parameters whose values stand in for a candidate in a linear step."""
         if candidate < self.first_status:

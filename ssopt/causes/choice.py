@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssopt.causes import spans
-from ssopt.causes.candidates import FREE_VALUE, Cause
+from ssopt.causes.candidates import FREE_VALUE, Candidates, Cause
 from ssopt.causes.explanation import Explanation
 from ssopt.causes.screening import TIE, Lead, Screen
 from ssopt.errors import InputError
@@ -47,13 +47,7 @@ def choose(
     best, fits = None, dict(_FITS)
     for k in sorted(range(len(leads)), key=lambda k: (leads[k].cause not in known, -scores[k])):
         lead, kind = leads[k], candidates.kind(leads[k].cause.candidate)
-        more = lead.gain * (_SLACK[kind] - 1)
-        if best is None:
-            worth = lead.cause in known or lead.gain > candidates.threshold(lead.cause)
-        else:
-            related = abs(screen.correlation[k, best.lead]) > _RELATED
-            ties = related and lead.gain + more > best.gain - TIE
-            worth = ties or scores[k] + more * related > best.score
+        worth = lead.cause in known or _deserves_a_fit(k, scores[k], best, screen, candidates)
         if not (worth and fits[kind]):
             continue
         fits[kind] -= 1
@@ -71,6 +65,28 @@ def choose(
     if best is None:
         return None
     return Finding(best.cause, best.gain, _rivals(best, gains, screen)), best.explanation
+
+
+def _deserves_a_fit(
+    k: int, score: float, best: _Tried | None, screen: Screen, candidates: Candidates
+) -> bool:
+    lead, top = screen.leads[k], max(screen.leads, key=lambda lead: lead.gain)
+    branch, slack = (
+        candidates.branch(lead.cause.candidate),
+        _SLACK[candidates.kind(lead.cause.candidate)],
+    )
+    # The top lead shows where the error is, even if not what it is.
+    if branch is not None and branch == candidates.branch(top.cause.candidate):
+        found = candidates.threshold(top.cause) if best is None else best.gain
+        if top.gain > _SLACK["status"] * found + TIE:
+            return True
+    if best is None:
+        return lead.gain > candidates.threshold(lead.cause)
+    if abs(screen.correlation[k, best.lead]) <= _RELATED:
+        return score > best.score
+    # Where the winner beat its linear step, a rival may too.
+    hope = lead.gain * slack * max(best.gain / max(screen.leads[best.lead].gain, 1), 1)
+    return hope > best.gain - TIE or score + hope - lead.gain > best.score
 
 
 def _rivals(best: _Tried, gains: dict[int, float], screen: Screen) -> tuple[Cause, ...]:

@@ -34,7 +34,7 @@ class Lead(NamedTuple):
 
 
 class _Nominee(NamedTuple):
-    """A cause, its `rough` gain, and that of its readings if each is off by its own amount."""
+    """A cause, its `rough` gain, and any that its frames give with a change of their own each."""
 
     cause: Cause
     rough: float
@@ -61,6 +61,7 @@ class Screen:
         found = Multipliers(explanation, linear)
         closed = np.array([base.net.closed for base in explanation.bases if base.net])
         allowed = candidates.open_to_doubt(explanation.causes, np.logical_and.reduce(closed))
+        allowed[: len(found.whole)] &= found.whole > 0
         # A parameter is wrong in all frames or in none, so one frame of many cannot tell.
         others = [] if explanation.held else self._parameters(found, allowed)
         nominees = sorted(self._meters(found) + others, key=lambda n: -n.rough)[:_LEADS]
@@ -69,6 +70,8 @@ class Screen:
         nominees = [
             n for n in nominees if n.rough * ROUGH > max(best, candidates.threshold(n.cause) - TIE)
         ]
+        if not explanation.held:
+            nominees += self._beside(nominees, allowed)
         if also is not None and all(nominee.cause != also for nominee in nominees):
             nominees.append(_Nominee(also, 0.0))
         if also is None and all(n.rough < ROUGH * candidates.threshold(n.cause) for n in nominees):
@@ -135,7 +138,23 @@ class Screen:
             candidates.first_status :
         ]
         first, leading = candidates.first_status, _largest(gains, _STATUS_LEADS)
-        return [_Nominee(self._cause(first + k, start[k], stop[k]), gains[k]) for k in leading]
+        # Over many frames, the state may be dragged another way in each.
+        each_own = np.minimum(gains, self.cost) * (stop - start > 1)
+        return [
+            _Nominee(self._cause(first + k, start[k], stop[k]), gains[k], each_own[k])
+            for k in leading
+        ]
+
+    def _beside(self, nominees: list[_Nominee], allowed: Mask) -> list[_Nominee]:
+        """All else of the leading branch. A large error can mislead a linear step about which."""
+        candidates, named = self._candidates, {nominee.cause.candidate for nominee in nominees}
+        rows = (
+            candidates.branch(n.cause.candidate) for n in sorted(nominees, key=lambda n: -n.rough)
+        )
+        if (row := next((row for row in rows if row is not None), None)) is None:
+            return []
+        others = (k for k in candidates.of_branch(row) if allowed[k] and k not in named)
+        return [_Nominee(self._cause(k, 0, len(self._frames)), 0.0) for k in others]
 
     def _work_out(self, nominees: list[_Nominee], directions: Sparse, linear: Linearised) -> None:
         """Each nominee's exact gain, by a solve for each thing that it sets free."""

@@ -21,8 +21,8 @@ class Search:
         self._settle(start)
         self.first = self.screen
         self._add()
-        for _ in range(_REVIEWS):
-            if len(self.findings) < 2 or not self._review():
+        for _ in range(_REVIEWS * (len(self.findings) > 1)):
+            if not self._review():
                 break
             self._add()
 

@@ -10,7 +10,6 @@ from grids import case
 from pages import ROOT
 
 import ssopt
-from ssopt.cli import main
 from ssopt.estimators.result import Result
 
 SAMPLES = ROOT / "cases/samples"
@@ -18,21 +17,7 @@ PMU, SCADA = SAMPLES / "ieee14_pmu.csv", SAMPLES / "ieee14_scada.csv"
 AS_GIVEN = pyarrow.csv.ConvertOptions(
     column_types={"time": "string", "vm": "double", "va": "double"}
 )
-COMMANDS = ["estimate", "simulate", "check", "place", "compare", "run", "verify"]
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, *more, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main([*line.split(), *map(str, more)])
-        out, err = capsys.readouterr()
-        assert stopped.value.code == status, err
-        return out, err
-
-    return call
+COMMANDS = ["estimate", "diagnose", "simulate", "check", "place", "compare", "run", "verify"]
 
 
 def table(text):

@@ -15,6 +15,7 @@ from ssopt import losses
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
 FRAMES, Q = 5, 1e-6
+SPARE = 0, 3, 0.01, 0.1, 0.02, 1.0, 0.0  # a branch that is out of service
 
 
 class Moving(ssopt.Dynamics):
@@ -41,10 +42,12 @@ LOSSES = {
 
 
 @cache
-def network():
+def network(keep_open=False):
     columns = "from_bus", "to_bus", "r", "x", "b", "ratio", "shift"
-    branches = dict(zip(columns, zip(*dense.BRANCHES, strict=True), strict=True))
-    return ssopt.Network({"bus": range(5), "type": ["ref"] + ["pq"] * 4}, branches)
+    branches = dict(zip(columns, zip(*dense.BRANCHES, SPARE, strict=True), strict=True))
+    branches["in_service"] = [True] * len(dense.BRANCHES) + [False]
+    buses = {"bus": range(5), "type": ["ref"] + ["pq"] * 4}
+    return ssopt.Network(buses, branches, keep_open=keep_open)
 
 
 def meters(kind):
@@ -72,13 +75,16 @@ def draw_model(rng, kind, zero_injection):
         make, given, states = ssopt.LinearModel, (H, sigma), (rng.standard_normal(4), np.zeros(4))
         options, plain = {}, lambda x, **_: (H @ x, np.zeros(0))
     else:
-        own = meters(kind)
-        given = network(), own.with_sigma(own.sigma * rng.uniform(0.5, 2, len(own)))
+        own, spare = meters(kind), int(kind != "polar" and rng.random() < 0.3)
+        own += ssopt.Meters("i_re" if kind == "pmu" else "p", [0] * spare, 0.004, to_bus=3)
+        given = network(bool(spare)), own.with_sigma(own.sigma * rng.uniform(0.5, 2, len(own)))
         make = {"dc": ssopt.DCModel, "ac": ssopt.ACModel}.get(kind, ssopt.PMUModel)
-        options, plain = (
-            {"zero_injection": [dense.IDLE] * zero_injection},
-            partial(dense.equations, kind),
-        )
+        options = {"zero_injection": [dense.IDLE] * zero_injection}
+
+        def plain(x, **values):
+            z, idle = dense.equations(kind, x, **values)
+            return np.pad(z, (0, spare)), idle
+
         V = np.array([1.04, 1.0, 1.01, 0.99, 0.96]) * np.exp(-1j * np.array([0, 6, 4, 8, 12]) / 100)
         states = [
             {"dc": np.angle(U[1:]), "ac": np.r_[np.angle(U[1:]), abs(U)]}.get(
@@ -107,6 +113,7 @@ def draw_unknowns(rng, kind, model, plain, n):
     """The model with some extra unknowns, its equations, and their true values and priors."""
     able = {
         "x 2-3": kind != "linear",
+        "gs 3": kind != "linear",
         "clock 2": kind in ("pmu", "polar"),
         "gain": True,
         "own": kind != "polar",
@@ -116,11 +123,12 @@ def draw_unknowns(rng, kind, model, plain, n):
     )
     pattern, bends = rng.standard_normal(model.n_meters) / 10, rng.random() < 0.5
     effect = (lambda x, value: pattern * np.sinh(value) * (2 + np.sin(x[0]))) if bends else pattern
-    nominal = {"x 2-3": dense.X[dense.LINE], "clock 2": 0.0, "gain": 1.0, "own": 0.0}
-    prior = {name: 0.02 for name in names if rng.random() < 0.4}
+    nominal = {"x 2-3": dense.X[dense.LINE], "gs 3": 0.0, "clock 2": 0.0, "gain": 1.0, "own": 0.0}
+    prior = {name: 0.02 for name in names if rng.random() < 0.4 or name == "gs 3"}
     model = ssopt.augment(
         model,
         branches=[(2, 3, "x")] * ("x 2-3" in names),
+        shunts=[(dense.IDLE, "gs")] * ("gs 3" in names),
         clocks=[dense.LATE] * ("clock 2" in names),
         gains=[1] * ("gain" in names),
         unknowns=[ssopt.Unknown("own", effect)] * ("own" in names),
@@ -129,7 +137,9 @@ def draw_unknowns(rng, kind, model, plain, n):
 
     def equations(x):
         values = nominal | dict(zip(names, x[n:], strict=True))
-        z, idle = plain(x[:n], reactance=values["x 2-3"], clock=values["clock 2"])
+        z, idle = plain(
+            x[:n], reactance=values["x 2-3"], clock=values["clock 2"], conductance=values["gs 3"]
+        )
         z[1] *= values["gain"]
         return z + (effect(x, values["own"]) if bends else pattern * values["own"]), idle
 

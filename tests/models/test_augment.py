@@ -38,6 +38,21 @@ def test_exact_readings_give_back_the_branches(kind):
     np.testing.assert_allclose(joint.jacobian(estimate.x).toarray(), J, atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["pmu", "polar", "dc", "ac"])
+def test_exact_readings_give_back_a_shunt_at_an_idle_bus(kind):
+    model = grid_model(kind, awkward(), zero_injection=True)
+    field, buses = "gs" if kind == "dc" else "bs", model.net.buses
+    buses.loc[5, field] = 0.07
+    real = model.with_network(model.net.replace(buses=buses))
+    z = ssopt.simulate(real, noise="none").z[0]
+    joint = ssopt.augment(model, branches=[(300, 40, "x")], shunts=[(5, field)], clocks=[])
+    estimate = ssopt.WLS(joint, solver="direct").step(z)
+    assert estimate.parameters["value"].to_dict() == pytest.approx(
+        {"x 300-40": 0.12, f"{field} 5": 0.07}
+    )
+    np.testing.assert_allclose(estimate.injections, ssopt.WLS(real).step(z).injections, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("loss", "solver"),
     [(losses.Absolute(), "highs"), (losses.Chebyshev(), "highs"), (losses.Absolute(), "admm"),
@@ -157,6 +172,10 @@ def test_bounds_and_a_start_may_leave_them_out_or_name_them():
         ({"branches": [(2, 4, "y")]}, "Unknown branch parameter"),
         ({"branches": (2, 4, "x")}, "must be like"),
         ({"branches": [(2, 4, "x"), (4, 2, "x")]}, "given twice"),
+        ({"shunts": [(9, "x")]}, "Unknown shunt parameter"),
+        ({"shunts": [9]}, "must be like"),
+        ({"shunts": [(99, "bs")]}, "no bus 99"),
+        ({"shunts": [(9, "bs"), (9, "bs")]}, "bs 9 is given twice"),
         ({"clocks": 6}, "must be a list"),
         ({"clocks": [99]}, "no bus 99"),
         ({"gains": ["va 2"]}, "use clocks"),

@@ -67,7 +67,7 @@ class GridModel(Model):
         if not np.array_equal(net.closed, self.net.closed):
             lost = ~np.r_[net.kept, net.kept, True][self._places.end]
             self.meters.forbid(lost, "its branch is out of service" + open_branch_hint())
-            other._forget("_synchronised", "_free_angles", "_lone")
+            other._forget("_synchronised", "_free_angles", "_lone", "_pattern", "_differences")
         other._build()
         other.take_in_changes()
         return other
