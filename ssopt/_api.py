@@ -2,7 +2,8 @@
 
 import ssopt.losses as losses
 import ssopt.plots as plots
-from ssopt.causes.diagnosis import Diagnosis, diagnose
+from ssopt.causes.diagnose import diagnose
+from ssopt.causes.diagnosis import Diagnosis
 from ssopt.diagnostics.observability import Observability, observability
 from ssopt.diagnostics.placement import place_pmus
 from ssopt.dynamics.auto.learner import AutoQ

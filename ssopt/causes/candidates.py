@@ -25,14 +25,23 @@ FREE_VALUE = 2 * np.log(np.pi * _SIGMAS / np.sqrt(2 * np.pi))
 
 
 class Cause(NamedTuple):
-    """A candidate that is wrong from frame `start` up to, but not including, `stop`."""
+    """A candidate that is wrong from frame `start` up to, but not including, `stop`.
+
+    A branch that is switched to and fro is right in the `gaps`, each a start and a stop.
+    """
 
     candidate: int
     start: int
     stop: int
+    gaps: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        ends = [self.start, *(end for gap in self.gaps for end in gap), self.stop]
+        return list(zip(ends[::2], ends[1::2], strict=True))
 
     def covers(self, frame: int) -> bool:
-        return self.start <= frame < self.stop
+        return self.start <= frame < self.stop and not any(a <= frame < b for a, b in self.gaps)
 
 
 class Candidates:
@@ -82,16 +91,6 @@ class Candidates:
         found = (c.candidate for c in self.of_kind("status", causes) if c.covers(frame))
         return tuple(sorted({int(self.branches[k - self.first_status]) for k in found}))
 
-    def open_to_doubt(self, causes: tuple[Cause, ...], closed: Mask) -> Mask:
-        """What may be wrong besides these causes, if these branches are `closed` in all frames."""
-        allowed = np.ones(self.count, bool)
-        if (grid := self.grid) is not None:
-            found, count = np.array(self.parameters(causes), int), len(grid.slots)
-            own = allowed[self.first_parameter : self.first_status]
-            own[:count], own[found] = closed[self.rows[:count]], False
-            allowed[self.first_status :] = ~np.isin(self.branches, self.rows[found[found < count]])
-        return allowed
-
     def threshold(self, cause: Cause) -> float:
         """The fall in the sum of squares that noise gives any cause only rarely (Bonferroni)."""
         return float(chdtri(1, self._alpha / self.count * self._share(cause)))
@@ -114,7 +113,7 @@ class Candidates:
     def _share(self, cause: Cause) -> float:
         if self.kind(cause.candidate) == "parameter":
             return 1.0
-        return float(share(cause.start, cause.stop, self._frames))
+        return max(float(np.prod(share(*np.transpose(cause.spans), self._frames))), 1e-250)
 
     def _prior(self, k: int, change: float, std: float) -> tuple[float, float]:
         """The scale of a parameter's error, and the odds that it has one."""
@@ -127,16 +126,20 @@ class Candidates:
         odds = _SWITCHED if field in SHUNT_PARAMETERS else 1.0
         return max(_SHARE * abs(given), least), odds if usual else _UNLIKELY
 
-    def branch(self, candidate: int) -> int | None:
-        """The row of the branch whose parameter or status it is."""
-        if candidate >= self.first_status:
-            return int(self.branches[candidate - self.first_status])
-        k = candidate - self.first_parameter
-        return int(self.rows[k]) if self.grid and 0 <= k < len(self.grid.slots) else None
+    def branch(self, parameter: int) -> int | None:
+        """The row of the branch that one of the parameters of `grid` belongs to."""
+        return int(self.rows[parameter]) if self.grid and parameter < len(self.grid.slots) else None
 
-    def of_branch(self, row: int) -> list[int]:
-        """A branch's parameters, and its status."""
-        assert self.grid is not None
+    def site(self, candidate: int) -> list[int]:
+        """The candidates of its branch, or of its polar pair; or else itself alone."""
+        if candidate < self.first_parameter:
+            pairs = self.model.polar_pairs
+            return pairs[:, (pairs == candidate).any(axis=0)].ravel().tolist() or [candidate]
+        if candidate >= self.first_status:
+            row: int | None = int(self.branches[candidate - self.first_status])
+        elif (row := self.branch(candidate - self.first_parameter)) is None:
+            return [candidate]
+        assert self.grid is not None and row is not None
         own = self.first_parameter + np.flatnonzero(self.rows[: len(self.grid.slots)] == row)
         return [*own.tolist(), self.first_status + int(self.branches.searchsorted(row))]
 

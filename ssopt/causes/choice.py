@@ -1,30 +1,33 @@
 """The best of a screen's leads, after fitting those that could win or tie."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from ssopt.causes import spans
-from ssopt.causes.candidates import FREE_VALUE, Candidates, Cause
+from ssopt.causes.candidates import FREE_VALUE, Cause
 from ssopt.causes.explanation import Explanation
-from ssopt.causes.screening import TIE, Lead, Screen
-from ssopt.errors import InputError
+from ssopt.causes.nominees import TIE
+from ssopt.causes.refitting import as_good_as_open, from_afar, switching_times, with_cause
+from ssopt.causes.screening import Lead, Screen
 
 _RELATED = 0.5  # a correlation below which a lead is another error, and no rival
 _SLACK = {"meter": 1.05, "parameter": 1.1, "status": 1.2}  # by which a fit may beat a linear step
-_MARGIN = 5  # frames by which a linear step may miss a switching
+_CLOSELY = 1.02  # by which a linear step may beat a fit
 _FITS = {"meter": 4, "parameter": 6, "status": 5}
 
 
 class Finding(NamedTuple):
-    """A cause, by how much it lowers the sum of squares, and the causes that fit as well."""
+    """A cause, the `fall` that it brings in the sum of squares, and the causes that fit as well.
+
+    Its `gain` is that fall, less what a meter's further readings would give anyway.
+    """
 
     cause: Cause
     gain: float
-    rivals: tuple[Cause, ...]
+    fall: float
+    rivals: tuple[Cause, ...] = ()
 
 
 class _Tried(NamedTuple):
@@ -37,117 +40,110 @@ class _Tried(NamedTuple):
     explanation: Explanation
 
 
+def falls_short(gain: float, lead: Lead) -> bool:
+    """Whether a gain leaves much of what this lead has shown to be there."""
+    return lead.gain > _SLACK["status"] * gain + TIE
+
+
 def choose(
     before: Explanation, screen: Screen, known: Mapping[Cause, Explanation] = MappingProxyType({})
 ) -> tuple[Finding, Explanation] | None:
     """The likeliest cause that is more than noise, and the fit with it. Some may be `known`."""
-    candidates, leads = before.evidence.candidates, screen.leads
-    scores = [lead.gain - candidates.penalty(lead.cause, lead.change, lead.std) for lead in leads]
-    gains: dict[int, float] = {}
-    best, fits = None, dict(_FITS)
-    for k in sorted(range(len(leads)), key=lambda k: (leads[k].cause not in known, -scores[k])):
-        lead, kind = leads[k], candidates.kind(leads[k].cause.candidate)
-        worth = lead.cause in known or _deserves_a_fit(k, scores[k], best, screen, candidates)
-        if not (worth and fits[kind]):
-            continue
-        fits[kind] -= 1
-        robust = (before if best is None else best.explanation).rough
-        cause, after = lead.cause, known.get(lead.cause)
-        if after is None:
-            cause, after = _fitted(before, screen, cause, robust)
-        if after is None:
-            gains[k] = -np.inf
-            continue
-        gains[k], change = _outcome(before, after, lead, screen.cost - after.cost)
-        score = gains[k] - candidates.penalty(cause, change, lead.std)
-        if gains[k] > candidates.threshold(cause) and (best is None or score > best.score):
-            best = _Tried(k, cause, gains[k], score, after)
-    if best is None:
+    choice = _Choice(before, screen, known)
+    if (best := choice.best) is None:
         return None
-    return Finding(best.cause, best.gain, _rivals(best, gains, screen)), best.explanation
+    fall = screen.cost - best.explanation.cost
+    return Finding(best.cause, best.gain, fall, choice.rivals(best)), best.explanation
 
 
-def _deserves_a_fit(
-    k: int, score: float, best: _Tried | None, screen: Screen, candidates: Candidates
-) -> bool:
-    lead, top = screen.leads[k], max(screen.leads, key=lambda lead: lead.gain)
-    branch, slack = (
-        candidates.branch(lead.cause.candidate),
-        _SLACK[candidates.kind(lead.cause.candidate)],
-    )
-    # The top lead shows where the error is, even if not what it is.
-    if branch is not None and branch == candidates.branch(top.cause.candidate):
-        found = candidates.threshold(top.cause) if best is None else best.gain
-        if top.gain > _SLACK["status"] * found + TIE:
-            return True
-    if best is None:
-        return lead.gain > candidates.threshold(lead.cause)
-    if abs(screen.correlation[k, best.lead]) <= _RELATED:
-        return score > best.score
-    # Where the winner beat its linear step, a rival may too.
-    hope = lead.gain * slack * max(best.gain / max(screen.leads[best.lead].gain, 1), 1)
-    return hope > best.gain - TIE or score + hope - lead.gain > best.score
+class _Choice:
+    def __init__(
+        self, before: Explanation, screen: Screen, known: Mapping[Cause, Explanation]
+    ) -> None:
+        self._before, self._screen, leads = before, screen, screen.leads
+        self._candidates = candidates = before.evidence.candidates
+        self._gains: dict[int, float] = {}
+        self.best: _Tried | None = None
+        scores = [
+            lead.gain - candidates.penalty(lead.cause, lead.change, lead.std) for lead in leads
+        ]
+        order = sorted(range(len(leads)), key=lambda k: (leads[k].cause not in known, -scores[k]))
+        fits = dict(_FITS)
+        for k in order:
+            cause, kind = leads[k].cause, candidates.kind(leads[k].cause.candidate)
+            if cause in known:
+                self._weigh(k, cause, known[cause])
+            elif self._at_a_loose_end(k, closely=True):
+                self._fit(k)
+            elif fits[kind] and self._may_win_or_tie(k, scores[k]):
+                fits[kind] -= 1
+                self._fit(k)
+        for k in filter(self._at_a_loose_end, order):
+            self._weigh(k, leads[k].cause, from_afar(before, leads[k].cause, self._robust))
 
+    @property
+    def _robust(self) -> bool:
+        return (self._before if self.best is None else self.best.explanation).rough
 
-def _rivals(best: _Tried, gains: dict[int, float], screen: Screen) -> tuple[Cause, ...]:
-    """Best first. One that was not fitted goes by the linear step, if that is more than a bound."""
-    candidates, rivals = best.explanation.evidence.candidates, []
-    for k, (cause, gain, *_) in enumerate(screen.leads):
-        behind = best.gain - gains[k] if k in gains else screen.leads[best.lead].gain - gain
-        judged = k in gains or candidates.kind(cause.candidate) != "status"
-        related = abs(screen.correlation[k, best.lead]) > _RELATED
-        if judged and related and behind < TIE and cause.candidate != best.cause.candidate:
-            rivals.append((round(behind, 3), cause))
-    return tuple(cause for _, cause in sorted(rivals))
+    def _at_a_loose_end(self, k: int, closely: bool = False) -> bool:
+        """The top lead shows where the error is, even if not what. Is that yet to be explained?"""
+        top, best = max(self._screen.leads, key=lambda lead: lead.gain), self.best
+        gain = self._candidates.threshold(top.cause) if best is None else best.gain
+        own = self._screen.leads[k].cause.candidate
+        short = falls_short(gain, top) or (closely and top.steady > _CLOSELY * gain + TIE)
+        return short and own in self._candidates.site(top.cause.candidate)
 
+    def _may_win_or_tie(self, k: int, score: float) -> bool:
+        screen, lead = self._screen, self._screen.leads[k]
+        if (best := self.best) is None:
+            return lead.gain > self._candidates.threshold(lead.cause)
+        if abs(screen.correlation[k, best.lead]) <= _RELATED:
+            return score > best.score
+        # Where the winner beat its linear step, a rival may too.
+        beaten = max(best.gain / max(screen.leads[best.lead].gain, 1), 1)
+        hope = lead.gain * _SLACK[self._candidates.kind(lead.cause.candidate)] * beaten
+        return hope > best.gain - TIE or score + hope - lead.gain > best.score
 
-def _outcome(
-    before: Explanation, after: Explanation, lead: Lead, fall: float
-) -> tuple[float, float]:
-    """A fitted lead's gain, and the change in its value."""
-    candidates, k = before.evidence.candidates, lead.cause.candidate
-    if candidates.kind(k) == "meter":
-        # Each reading that goes is one more free value, unless all are off alike.
-        gone = after.bad[:, k] & ~before.bad[:, k] & ~np.isnan(before.evidence.z[before.frames, k])
-        return float(max(min(fall, lead.steady), fall - FREE_VALUE * (gone.sum() - 1))), lead.change
-    if candidates.kind(k) == "status":
-        return fall, 0.0
-    given, value, _ = after.parameter(k)
-    return fall, value - given
+    def _fit(self, k: int) -> None:
+        before, cause = self._before, self._screen.leads[k].cause
+        if self._candidates.kind(cause.candidate) == "status" and len(before.frames) > 1:
+            if (span := switching_times(before, self._screen, cause, self._robust)) is None:
+                return self._weigh(k, cause, None)
+            cause = span
+        return self._weigh(k, cause, with_cause(before, cause, self._robust))
 
+    def _weigh(self, k: int, cause: Cause, after: Explanation | None) -> None:
+        self._gains.setdefault(k, -np.inf)
+        if after is None:
+            return
+        before, lead, own = self._before, self._screen.leads[k], cause.candidate
+        gain, change, kind = self._screen.cost - after.cost, lead.change, self._candidates.kind(own)
+        if kind == "meter":
+            # Each reading that goes is one more free value, unless all are off alike.
+            gone = after.bad[:, own] & ~before.bad[:, own]
+            count = np.count_nonzero(gone & ~np.isnan(before.evidence.z[before.frames, own]))
+            free = gain - FREE_VALUE * (count - 1) if lead.free or count == 1 else 0
+            gain = float(max(min(gain, lead.steady), free))
+        elif kind == "parameter":
+            if as_good_as_open(after, cause):  # which is the status, by another name
+                return
+            given, value, _ = after.parameter(own)
+            change = value - given
+        self._gains[k] = max(gain, self._gains[k])
+        score = gain - self._candidates.penalty(cause, change, lead.std)
+        if gain > self._candidates.threshold(cause) and (
+            self.best is None or score > self.best.score
+        ):
+            self.best = _Tried(k, cause, gain, score, after)
 
-def _fitted(
-    before: Explanation, screen: Screen, cause: Cause, robust: bool
-) -> tuple[Cause, Explanation | None]:
-    """The fit with this cause. For a status, that also settles the frames in which it holds."""
-    candidates = before.evidence.candidates
-    if candidates.kind(cause.candidate) != "status":
-        return cause, before.assuming((*before.causes, cause)).fitted(robust)
-    try:
-        if len(before.frames) == 1:
-            return cause, _switched(before, cause, robust)
-        # Frames are fitted one by one, since those with the wrong status may fit nothing.
-        column, states = cause.candidate - candidates.first_status, list(before.states)
-        gains = screen.switching[:, column].copy()
-        gains[max(cause.start - _MARGIN, 0) : cause.stop + _MARGIN] = np.nan
-        gains[screen.done[:, column]] = -screen.cost
-        for k in np.flatnonzero(np.isnan(gains)).tolist():
-            fit = _switched(before.only(k), Cause(cause.candidate, k, k + 1), robust)
-            gains[k] = -screen.cost if fit is None else screen.frame_costs[k] - fit.cost
-            states[k] = states[k] if fit is None else fit.states[0]
-    except InputError:  # the model cannot follow a change in its islands
-        return cause, None
-    cause = Cause(cause.candidate, *(int(end[0]) for end in spans.likeliest(gains[:, None])))
-    if gains[cause.start : cause.stop].sum() < candidates.threshold(cause) / 2:
-        return cause, None
-    after = before.assuming((*before.causes, cause))
-    near = [states[k] if cause.covers(k) else x for k, x in enumerate(after.states)]
-    return cause, replace(after, states=near).fitted(robust)
-
-
-def _switched(before: Explanation, cause: Cause, robust: bool) -> Explanation | None:
-    """Of one frame. Its readings are a better start than the state that the wrong status gave."""
-    near = before.assuming((*before.causes, cause))
-    if near.evidence.model.linear:
-        return near.fitted(robust)
-    return replace(near, states=[near.start(0)]).fitted(robust) or near.fitted(robust)
+    def rivals(self, best: _Tried) -> tuple[Cause, ...]:
+        """Best first. One that was not fitted goes by the linear step, if that is no mere bound."""
+        screen, gains, rivals = self._screen, self._gains, []
+        for k, (cause, gain, *_) in enumerate(screen.leads):
+            behind = best.gain - gains[k] if k in gains else screen.leads[best.lead].gain - gain
+            judged = k in gains or self._candidates.kind(cause.candidate) != "status"
+            related = abs(screen.correlation[k, best.lead]) > _RELATED
+            related = related or cause.candidate in self._candidates.site(best.cause.candidate)
+            if judged and related and behind < TIE and cause.candidate != best.cause.candidate:
+                rivals.append((round(behind, 3), cause))
+        return tuple(cause for _, cause in sorted(rivals))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from ssopt.arrays import Floats, Ints
 from ssopt.causes.explanation import Explanation
@@ -21,18 +22,19 @@ class Corrections:
     net: Network | None
     switched: list[tuple[int, ...]]
     states: list[Floats | None]
+    times: pd.Index
 
     @classmethod
-    def of(cls, found: Explanation, used: Ints, frames: int) -> Self:
+    def of(cls, found: Explanation, used: Ints, times: pd.Index) -> Self:
         """A frame that was not `used` has the status of the last one that was."""
-        model = found.evidence.model
+        model, frames = found.evidence.model, len(times)
         if (net := model.net) is not None and found.free:
             net = found.evidence.grid(found.free).network(net, found.values)
         own = found.shared[: len(model.extra_unknowns)]
         states = {k: np.r_[x, own] for k, x in zip(used.tolist(), found.states, strict=True)}
         nearest = np.maximum(used.searchsorted(np.arange(frames), "right") - 1, 0).tolist()
         switched = [found.switched[k] for k in nearest]
-        return cls(model, net, switched, [states.get(k) for k in range(frames)])
+        return cls(model, net, switched, [states.get(k) for k in range(frames)], times)
 
     @cached_property
     def _models(self) -> dict[tuple[int, ...], Model]:

@@ -16,10 +16,13 @@ Numbers = tuple[int, ...]
 
 
 class Evidence:
-    """A `model` and its frames `z`. What is made from them is kept, since many frames share it."""
+    """A `model` and its frames `z`. What is made from them is kept, since many frames share it.
+
+    While it is `anchored`, a faint prior holds the states that the readings leave free.
+    """
 
     def __init__(self, model: Model, z: Floats, confidence: float) -> None:
-        self.model, self.z = model, z
+        self.model, self.z, self.anchored = model, z, False
         self.candidates = Candidates(model, len(z), confidence)
         self.relay = Relay(Direct())
         self._models: dict[tuple[Numbers, Numbers], Model] = {((), ()): model}
@@ -56,9 +59,9 @@ class Evidence:
     def keep_only(self, causes: tuple[Cause, ...]) -> None:
         """Forget what other causes needed."""
         used = {self.candidates.switched(causes, k) for k in range(len(self.z))} | {()}
-        free = self.candidates.parameters(causes)
+        free = {*self.candidates.parameters(causes)}
         self._models = {
-            k: v for k, v in self._models.items() if k[0] in used and k[1] in (free, ())
+            k: v for k, v in self._models.items() if k[0] in used and free.issuperset(k[1])
         }
-        self._grids = {k: v for k, v in self._grids.items() if k == free}
+        self._grids = {k: v for k, v in self._grids.items() if free.issuperset(k)}
         self._varied = {k: v for k, v in self._varied.items() if k in self._models.values()}

@@ -10,72 +10,74 @@ from ssopt.arrays import Floats, Ints, Mask, Sparse, compact, with_values
 from ssopt.linalg.patterns import Stacker
 from ssopt.models.base import Model
 from ssopt.models.rows import Rows
+from ssopt.models.unknowns import Unknown
+
+_DEAD = 1e-3  # sigmas
 
 
-class Coordinates(NamedTuple):
-    """A shared value is `unit * u ** power`, for an unknown u and a power of 1 or -1."""
+class Shared(NamedTuple):
+    """Each of these `unknowns` is `unit * u ** power` of its own u, for a power of 1 or -1.
 
+    Frame k's model has those that it `uses[k]`. They are no unknowns if they are `held` at values.
+    """
+
+    unknowns: Sequence[Unknown]
     unit: Floats
     power: Floats
+    uses: list[list[int]]
+    held: Floats | None
 
 
 class Joint(Model):
     """Frame k has `models[k]`, the readings `z[k]`, and leaves out those that are `bad[k]`.
 
-    The unknowns end with the shared values in their `coordinates`, unless those are `held`. The
-    readings are the model's own, so its methods take no notice of those that they are given.
+    The readings are this model's own, so its methods take no notice of those that they are given.
     """
 
     check_jacobian = False
 
-    def __init__(
-        self,
-        models: Sequence[Model],
-        z: Floats,
-        bad: Mask,
-        coordinates: Coordinates,
-        held: Floats | None,
-    ) -> None:
-        self.models, self._z, self._bad, self._held = models, z, bad, held
-        self._unit, self._power = coordinates
-        self._firsts = np.cumsum([0, *(model.n_states - len(self._unit) for model in models)])
-        self.extra_unknowns = models[0].extra_unknowns if held is None else ()
-        self.n_states = int(self._firsts[-1]) + len(self.extra_unknowns)
-        last = self._firsts[-1] + np.arange(len(self._unit))
-        self.columns = [np.r_[a:b, last] for a, b in pairwise(self._firsts)]
+    def __init__(self, models: Sequence[Model], z: Floats, bad: Mask, shared: Shared) -> None:
+        self.models, self._z, self._bad, self._shared = models, z, bad, shared
+        self._sizes = [model.n_states - len(model.extra_unknowns) for model in models]
+        self._firsts = np.cumsum([0, *self._sizes])
+        self.extra_unknowns = shared.unknowns if shared.held is None else ()
+        self.n_states = (last := int(self._firsts[-1])) + len(self.extra_unknowns)
+        spans = zip(pairwise(self._firsts), shared.uses, strict=True)
+        self.columns = [np.r_[a:b, last + np.array(uses, int)] for (a, b), uses in spans]
         self.sigma, self._stack = np.ones(z.size), Stacker()
-        units = np.empty(self._firsts[-1] + len(last), bool)
+        units = np.ones(last + len(shared.unit), bool)
         for model, columns in zip(models, self.columns, strict=True):
             units[columns] = model.per_unit
         self.per_unit = True if units.all() else units[: self.n_states]
 
-    def joined(self, states: Sequence[Floats], shared: Floats) -> Floats:
-        return np.concatenate([*states, (shared / self._unit) ** self._power])[: self.n_states]
+    def joined(self, states: Sequence[Floats], values: Floats) -> Floats:
+        u = (values / self._shared.unit) ** self._shared.power
+        return np.concatenate([*states, u])[: self.n_states]
 
     def split(self, x: Floats) -> tuple[list[Floats], Floats]:
         """Each frame's own state, and the shared values."""
-        *states, u = np.split(x, self._firsts[1:])
-        return states, self._unit * u**self._power if self._held is None else self._held
+        (*states, u), (_, unit, power, _, held) = np.split(x, self._firsts[1:]), self._shared
+        return states, unit * u**power if held is None else held
 
     def slopes(self, x: Floats) -> Floats:
         """The derivative of each state and shared value by its own unknown."""
-        u = x[self._firsts[-1] :]
-        own = self._unit * self._power * u ** (self._power - 1) if self._held is None else u
+        u, (_, unit, power, _, held) = x[self._firsts[-1] :], self._shared
+        own = unit * power * u ** (power - 1) if held is None else u
         return np.concatenate([np.ones(self._firsts[-1]), own])
 
     def _each(self, x: Floats) -> list[Floats]:
-        states, shared = self.split(x)
-        return [np.concatenate([state, shared]) for state in states]
+        states, values = self.split(x)
+        whole = np.concatenate([*states, values])
+        return [whole[columns] for columns in self.columns]
 
     def _placed(self, name: str, blocks: Sequence[Sparse], x: Floats) -> Sparse:
         """One block of rows a frame, on its model's states, as rows on all the unknowns."""
-        if self._held is not None and len(self._held):
-            blocks = [compact(block[:, : -len(self._held)]) for block in blocks]
+        if len(self.extra_unknowns) < len(self._shared.unknowns):
+            blocks = [compact(A[:, :n]) for A, n in zip(blocks, self._sizes, strict=True)]
         widths = [block.shape[1] for block in blocks]
         fold = np.concatenate([own[:n] for own, n in zip(self.columns, widths, strict=True)])
-        A = self._stack(
-            name, blocks, np.cumsum([0, *widths[:-1]]).tolist(), self.n_states, fold=fold.take
-        )
+        starts = np.cumsum([0, *widths[:-1]]).tolist()
+        A = self._stack(name, blocks, starts, self.n_states, fold=fold.take)
         return with_values(A, A.data * self.slopes(x)[A.indices]) if self.extra_unknowns else A
 
     def _equations(
@@ -91,12 +93,19 @@ class Joint(Model):
         z, pairs = np.where(bad, np.nan, self._z[k]), model.polar_pairs
         if len(halves := pairs[bad[pairs] & ~np.isnan(z[pairs[::-1]])]):
             z[halves] = model.checked_measure(state)[halves]
+        if model.meters is not None:  # a dead bus's voltage has no derivative at zero itself
+            z = np.where(model.meters.of_type("vm"), np.maximum(z, _DEAD * model.sigma), z)
         return z
 
     def _frame_rows(self, k: int, state: Floats) -> Rows:
         model = self.models[k]
-        rows = model.linearise(self.readings(k, state), state)
-        rows = rows._replace(present=rows.present * ~self._bad[k])
+        A, b, present, _ = model.linearise(z := self.readings(k, state), state)
+        sizes, angles = model.polar_pairs
+        if len(lone := angles[self._bad[k][sizes] & (present[angles] > 0)]):
+            # A phasor that is reversed lies along its reading too, so only the angle can tell.
+            b = b.copy()
+            b[lone] = (A @ state + model.residual(z, state) / model.sigma)[lone]
+        rows = Rows(A, b, present * ~self._bad[k])
         return rows if model.error_correlation is None else model.error_correlation.whiten(rows)
 
     def linearise(self, z: Floats, x: Floats) -> Rows:

@@ -6,6 +6,8 @@ import numpy as np
 
 from ssopt.arrays import Floats, Ints
 
+_BREAK = 20.0  # squared sigmas, about what one more finding costs
+
 
 def share(start: Any, stop: Any, frames: int) -> Any:
     """A span's prior. Four sorts weigh the same: all frames, one, one change, and two changes."""
@@ -19,10 +21,8 @@ def share(start: Any, stop: Any, frames: int) -> Any:
 def likeliest(gains: Floats) -> tuple[Ints, Ints]:
     """For each column of gains by frame, the start and stop whose sum best outweighs its prior."""
     frames, total = len(gains), _totals(gains)
-    stop = 1 + (total[1:] - np.minimum.accumulate(total[:-1])).argmax(axis=0)
-    start = np.where(np.arange(frames)[:, None] < stop, total[:-1], np.inf).argmin(axis=0)
     spans = [(0, frames), (0, 1 + total[1:].argmax(axis=0)), (total[:-1].argmin(axis=0), frames)]
-    starts, stops = _columns([*spans, (start, stop)])
+    starts, stops = _columns([*spans, _largest_sum(total)])
     return _best(starts, stops, summed(gains, starts, stops), frames)
 
 
@@ -34,6 +34,23 @@ def steadiest(slopes: Floats, variances: Floats) -> tuple[Ints, Ints]:
     starts, stops = _columns([(0, frames), (0, stop), (start, frames)])
     gains = gain(summed(slopes, starts, stops), summed(variances, starts, stops))
     return _best(starts, stops, gains, frames)
+
+
+def unbroken(gains: Floats, start: int, stop: int) -> tuple[int, int]:
+    """The span, or its better side of any stretch that plainly speaks against it."""
+    while stop - start > 2:
+        (first,), (last,) = _largest_sum(_totals(-gains[start + 1 : stop - 1, None]))
+        first, last = start + 1 + int(first), start + 1 + int(last)
+        if gains[first:last].sum() > -_BREAK:
+            break
+        start, stop = max((start, first), (last, stop), key=lambda span: gains[slice(*span)].sum())
+    return int(start), int(stop)
+
+
+def _largest_sum(total: Floats) -> tuple[Ints, Ints]:
+    stop = 1 + (total[1:] - np.minimum.accumulate(total[:-1])).argmax(axis=0)
+    before = np.arange(len(total) - 1)[:, None] < stop
+    return np.where(before, total[:-1], np.inf).argmin(axis=0), stop
 
 
 def gain(slope: Floats, variance: Floats) -> Floats:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssopt.arrays import Floats
 from ssopt.causes.candidates import Cause
 from ssopt.causes.choice import Finding
 from ssopt.causes.explanation import Explanation, Linearised
@@ -30,15 +29,15 @@ def findings_table(
     explanation: Explanation, findings: list[Finding], excess: float, times: pd.Index
 ) -> pd.DataFrame:
     """`excess` is the misfit that is left beyond noise, and `times` label the frames."""
-    values, rows = _Values(explanation) if findings else None, []
-    findings = sorted(findings, key=lambda finding: -finding.gain)
-    misfit = excess + sum(finding.gain for finding in findings)
-    for cause, gain, rivals in findings:
-        assert values is not None
-        names = dict.fromkeys(_described(explanation, rival)[1] for rival in rivals)
+    linear, rows = Linearised(explanation), []
+    findings = sorted(_joined(findings), key=lambda finding: -finding.fall)
+    misfit = excess + sum(finding.fall for finding in findings)
+    for cause, _, fall, rivals in findings:
+        names = dict.fromkeys(described(explanation, rival)[1] for rival in rivals)
         meter = cause.candidate if cause.candidate < explanation.bad.shape[1] else None
-        rows.append([*_described(explanation, cause), *values.of(cause), cause.start, cause.stop,
-                     gain, gain / misfit, RIVALS_APART.join(names), meter])  # fmt: skip
+        values = _values(explanation, linear, cause)
+        rows.append([*described(explanation, cause), *values, cause.start, cause.stop,
+                     fall, fall / misfit, RIVALS_APART.join(names), meter])  # fmt: skip
     table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)
     types: dict[str, Any] = dict.fromkeys([*_PLACES, "meter"], "Int64")
     types |= dict.fromkeys(("given", "value", "std", "reduction", "explained"), float)
@@ -47,7 +46,31 @@ def findings_table(
     return table.astype(types).assign(**when)
 
 
-def _described(explanation: Explanation, cause: Cause) -> tuple[Any, ...]:
+def _joined(findings: list[Finding]) -> list[Finding]:
+    """One for each unbroken run of a candidate's frames. Runs share a fall by their lengths."""
+    pieces, joined = [], list[Finding]()
+    for cause, gain, fall, rivals in findings:
+        lengths = np.diff(cause.spans).ravel()
+        for span, share in zip(cause.spans, lengths / lengths.sum(), strict=True):
+            pieces.append(
+                Finding(Cause(cause.candidate, *span), share * gain, share * fall, rivals)
+            )
+    for own in sorted(pieces):
+        last = joined[-1] if joined else None
+        if (
+            last
+            and last.cause.candidate == own.cause.candidate
+            and last.cause.stop >= own.cause.start
+        ):
+            cause = last.cause._replace(stop=max(last.cause.stop, own.cause.stop))
+            rivals = max(last, own, key=lambda finding: finding.gain).rivals
+            joined[-1] = Finding(cause, last.gain + own.gain, last.fall + own.fall, rivals)
+        else:
+            joined.append(own)
+    return joined
+
+
+def described(explanation: Explanation, cause: Cause) -> tuple[Any, ...]:
     """Its kind, name, bus, far bus and circuit."""
     candidates, k = explanation.evidence.candidates, cause.candidate
     model, grid, kind = candidates.model, candidates.grid, candidates.kind(k)
@@ -73,47 +96,20 @@ def _described(explanation: Explanation, cause: Cause) -> tuple[Any, ...]:
     return kind, f"{field} {name}", *place
 
 
-class _Values:
+def _values(explanation: Explanation, linear: Linearised, cause: Cause) -> tuple[float, ...]:
     """What was given, what fits, and its error bar, with all the causes fitted together."""
-
-    def __init__(self, explanation: Explanation) -> None:
-        self._explanation, self._linear, joint = (
-            explanation,
-            Linearised(explanation),
-            explanation.joint,
-        )
-        self._slopes = joint.slopes(joint.joined(explanation.states, explanation.shared))
-
-    def of(self, cause: Cause) -> tuple[float, float, float]:
-        explanation = self._explanation
-        candidates = explanation.evidence.candidates
-        if (kind := candidates.kind(cause.candidate)) == "meter":
-            return self._of_meter(cause)
-        assert candidates.grid is not None
-        if kind == "status":
-            row = candidates.branches[cause.candidate - candidates.first_status]
-            closed = float(candidates.grid.net.closed[row])
-            return closed, 1 - closed, np.nan
-        given, value, place = explanation.parameter(cause.candidate)
-        asked = np.zeros(explanation.joint.n_states)
-        asked[place] = 1
-        return given, value, self._std(asked)
-
-    def _of_meter(self, cause: Cause) -> tuple[float, float, float]:
-        """Means over the frames in which it was read."""
-        explanation, (meter, start, stop) = self._explanation, cause
-        joint, z = explanation.joint, explanation.evidence.z
-        frames = start + np.flatnonzero(~np.isnan(z[start:stop, meter]))
-        asked, errors = np.zeros(joint.n_states), []
-        for k in frames.tolist():
-            model, x = joint.models[k], np.r_[explanation.states[k], explanation.shared]
-            errors.append(model.residual(z[k], x)[meter])
-            fitted = np.where(explanation.bad[k], model.checked_measure(x), z[k])
-            row = model.linearise(fitted, x).A[[meter]]
-            asked[joint.columns[k][row.indices]] += row.data * model.sigma[meter] / len(frames)
-        given = float(z[frames, meter].mean())
-        return given, given - float(np.mean(errors)), self._std(asked)
-
-    def _std(self, asked: Floats) -> float:
-        asked = asked * self._slopes
-        return max(float(asked @ self._linear.factor.inverse_times(asked)), 0.0) ** 0.5
+    candidates, (k, start, stop, _) = explanation.evidence.candidates, cause
+    if candidates.kind(k) == "parameter":
+        return *explanation.parameter(k)[:2], linear.parameter_std(k)
+    if candidates.kind(k) == "status":
+        closed = float(explanation.closed[start, candidates.branches[k - candidates.first_status]])
+        return 1 - closed, closed, np.nan
+    joint, z = explanation.joint, explanation.evidence.z
+    frames = start + np.flatnonzero(~np.isnan(z[start:stop, k]))
+    asked, value = np.zeros(joint.n_states), 0.0
+    for frame in frames.tolist():
+        model, x = joint.models[frame], explanation.whole(frame)
+        fitted = np.where(explanation.bad[frame], model.checked_measure(x), z[frame])
+        row, value = model.linearise(fitted, x).A[[k]], value + fitted[k] / len(frames)
+        asked[joint.columns[frame][row.indices]] += row.data * model.sigma[k] / len(frames)
+    return float(z[frames, k].mean()), value, linear.std(asked)

@@ -1,4 +1,4 @@
-"""Any model, with any of its options, and any error: the finding is right, and so are its figures."""
+"""Any model, with any of its options, and any error: the finding and its figures are right."""
 
 import warnings
 
@@ -48,7 +48,7 @@ def drawn_model(rng):
 
 
 def drawn_error(rng, model, frames):
-    """The name of an error, the model that has it, the frames it holds in, and how to simulate it."""
+    """An error's name, the model that has it, the frames it holds in, and how to simulate it."""
     net, kind = model.net, rng.choice(["meter", "x", "shunt", "open", "closed"])
     start = int(rng.integers(frames))
     if kind == "meter":

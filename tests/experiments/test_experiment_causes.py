@@ -30,7 +30,8 @@ class Guess:
         self.model, self.findings = model, pd.DataFrame(findings)
 
     def run(self, z):
-        return SimpleNamespace(x=np.tile(self.model.flat_state(), (len(z), 1)), findings=self.findings)
+        x = np.tile(self.model.flat_state(), (len(z), 1))
+        return SimpleNamespace(x=x, findings=self.findings)
 """
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssopt.arrays import Floats
-from ssopt.causes.diagnosis import check_options, diagnose
+from ssopt.causes.diagnose import check_options, diagnose
 from ssopt.errors import unknown
 from ssopt.experiments.metrics.comparison import restated
 from ssopt.experiments.metrics.outcome import Corrected
