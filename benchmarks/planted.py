@@ -1,5 +1,6 @@
 """Random errors of a meter, a parameter or a status, and the readings that go with them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -94,18 +95,21 @@ class Grid:
     def noise(self, rng: np.random.Generator) -> np.ndarray:
         return rng.standard_normal(self.model.n_meters)
 
-    def failing(self, kinds: list[str], rng: np.random.Generator) -> tuple[list[Error], np.ndarray]:
-        """Errors of these kinds, and noise that passes the chi-square test until one is added."""
+    def failing(self, kinds: Sequence[str], rng: np.random.Generator) -> tuple[list[Error], tuple]:
+        """Errors of these kinds, and their frame. Its noise passes the chi-square test alone.
+
+        So each error fails the test by its own effect, and none by the chance that any frame has.
+        """
         while not self._passes([], noise := self.noise(rng)):
             pass
         errors: list[Error] = []
         while len(errors) < len(kinds):
             error = self.draw(kinds[len(errors)], rng)
-            # A branch cannot be both open and wrong.
+            # An open branch's parameter cannot show.
             apart = all(error.name.split()[1] != other.name.split()[1] for other in errors)
             if apart and not self._passes([error], noise):
                 errors.append(error)
-        return errors, noise
+        return errors, self.frame(errors, noise)
 
     def _passes(self, errors: list[Error], noise: np.ndarray) -> bool:
         if (found := self.frame(errors, noise)) is None:

@@ -19,6 +19,7 @@ NAMES = (
     "extensions",
     "relaxations",
     "bad_data",
+    "causes",
     "convergence",
     "outside",
     "case_files",

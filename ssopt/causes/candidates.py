@@ -113,7 +113,8 @@ class Candidates:
     def _share(self, cause: Cause) -> float:
         if self.kind(cause.candidate) == "parameter":
             return 1.0
-        return max(float(np.prod(share(*np.transpose(cause.spans), self._frames))), 1e-250)
+        starts, stops = np.transpose(cause.spans)
+        return max(float(np.prod(share(starts, stops, self._frames))), 1e-250)
 
     def _prior(self, k: int, change: float, std: float) -> tuple[float, float]:
         """The scale of a parameter's error, and the odds that it has one."""

@@ -14,7 +14,6 @@ from ssopt.causes.screening import Lead, Screen
 
 _RELATED = 0.5  # a correlation below which a lead is another error, and no rival
 _SLACK = {"meter": 1.05, "parameter": 1.1, "status": 1.2}  # by which a fit may beat a linear step
-_CLOSELY = 1.02  # by which a linear step may beat a fit
 _FITS = {"meter": 4, "parameter": 6, "status": 5}
 
 
@@ -86,12 +85,19 @@ class _Choice:
         return (self._before if self.best is None else self.best.explanation).rough
 
     def _at_a_loose_end(self, k: int, closely: bool = False) -> bool:
-        """The top lead shows where the error is, even if not what. Is that yet to be explained?"""
+        """The top lead shows where the error is, even if not what. Is that yet to be explained?
+
+        Looked at `closely`, it is unless the best cause lies there, or gains as much elsewhere.
+        """
         top, best = max(self._screen.leads, key=lambda lead: lead.gain), self.best
-        gain = self._candidates.threshold(top.cause) if best is None else best.gain
-        own = self._screen.leads[k].cause.candidate
-        short = falls_short(gain, top) or (closely and top.steady > _CLOSELY * gain + TIE)
-        return short and own in self._candidates.site(top.cause.candidate)
+        site = self._candidates.site(top.cause.candidate)
+        if self._screen.leads[k].cause.candidate not in site:
+            return False
+        if closely and best is not None and best.cause.candidate not in site:
+            return top.gain > best.gain + TIE
+        return falls_short(
+            self._candidates.threshold(top.cause) if best is None else best.gain, top
+        )
 
     def _may_win_or_tie(self, k: int, score: float) -> bool:
         screen, lead = self._screen, self._screen.leads[k]

@@ -54,6 +54,7 @@ class Nominees:
             > max(every[0].rough, candidates.threshold(nominee.cause) - TIE)
         ]
         self.leading += self._beside()
+        del self._found  # which is large, and a screen is kept
 
     def _cause(self, candidate: int, start: int, stop: int) -> Cause:
         return Cause(candidate, self._frames.start + int(start), self._frames.start + int(stop))
