@@ -119,9 +119,9 @@ class _Choice:
         return self._weigh(k, cause, with_cause(before, cause, self._robust))
 
     def _weigh(self, k: int, cause: Cause, after: Explanation | None) -> None:
-        self._gains.setdefault(k, -np.inf)
-        if after is None:
+        if after is None:  # which is no evidence against it
             return
+        self._gains.setdefault(k, -np.inf)
         before, lead, own = self._before, self._screen.leads[k], cause.candidate
         gain, change, kind = self._screen.cost - after.cost, lead.change, self._candidates.kind(own)
         if kind == "meter":
@@ -143,7 +143,7 @@ class _Choice:
             self.best = _Tried(k, cause, gain, score, after)
 
     def rivals(self, best: _Tried) -> tuple[Cause, ...]:
-        """Best first. One that was not fitted goes by the linear step, if that is no mere bound."""
+        """Best first. One that has no fit goes by the linear step, if that is no mere bound."""
         screen, gains, rivals = self._screen, self._gains, []
         for k, (cause, gain, *_) in enumerate(screen.leads):
             behind = best.gain - gains[k] if k in gains else screen.leads[best.lead].gain - gain

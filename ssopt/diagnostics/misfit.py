@@ -52,9 +52,9 @@ def describe(model: Model, z: Floats, x: Floats) -> str:
             f"{text} This frame's readings agree with each other, so look at what else holds "
             f"the estimate: earlier frames and {holds}."
         )
-    tool = f", as {either('ssopt.diagnose', '`ssopt diagnose`')} does"
     return (
-        f"{text} Look for wrong units or signs, or for gross errors or a wrong branch status{tool}."
+        f"{text} Look for gross errors, wrong units or signs, or a wrong branch status. "
+        f"Try {either('ssopt.diagnose', '`ssopt diagnose`')}."
     )
 
 

@@ -68,14 +68,14 @@ def meters(kind):
     return first + second
 
 
-def draw_model(rng, kind, zero_injection):
+def draw_model(rng, kind, zero_injection, switched):
     """ssopt's model, the dense equations, a state near which the truth lies, and the flat one."""
     if kind == "linear":
         H, sigma = rng.standard_normal((14, 4)), 10 ** rng.uniform(-3, -2, 14)
         make, given, states = ssopt.LinearModel, (H, sigma), (rng.standard_normal(4), np.zeros(4))
         options, plain = {}, lambda x, **_: (H @ x, np.zeros(0))
     else:
-        own, spare = meters(kind), int(kind != "polar" and rng.random() < 0.3)
+        own, spare = meters(kind), int(switched and kind != "polar")
         own += ssopt.Meters("i_re" if kind == "pmu" else "p", [0] * spare, 0.004, to_bus=3)
         given = network(bool(spare)), own.with_sigma(own.sigma * rng.uniform(0.5, 2, len(own)))
         make = {"dc": ssopt.DCModel, "ac": ssopt.ACModel}.get(kind, ssopt.PMUModel)
@@ -109,11 +109,11 @@ def draw_model(rng, kind, zero_injection):
     )
 
 
-def draw_unknowns(rng, kind, model, plain, n):
+def draw_unknowns(rng, kind, model, plain, n, shunt):
     """The model with some extra unknowns, its equations, and their true values and priors."""
     able = {
         "x 2-3": kind != "linear",
-        "gs 3": kind != "linear",
+        "gs 3": shunt and kind in ("dc", "ac"),
         "clock 2": kind in ("pmu", "polar"),
         "gain": True,
         "own": kind != "polar",
@@ -227,7 +227,8 @@ def extended(rng, loss, options, g, G, moving, priors):
 
 
 def draw(seed, learnt=False, extend=False):
-    rng = np.random.default_rng(seed)
+    """From seed 3000 on, there is a meter on an open branch, and perhaps an unknown shunt."""
+    rng, more = np.random.default_rng(seed), seed >= 3000
     kind = rng.choice(["linear", "dc", "pmu", "polar", "ac"])
     loss = rng.choice(list(LOSSES), p=[0.5, 0.1, 0.15, 0.1, 0.15])
     loss = "hampel" if learnt and loss == "absolute" else loss
@@ -237,9 +238,9 @@ def draw(seed, learnt=False, extend=False):
     bad_data = rng.choice([None, "remove", "remove", "correct"]) if cleaning else None
     window, zero_injection = int(rng.integers(1, 4)), bool(rng.random() < 0.5)
     solver = rng.choice([None, *LOSSES[loss][1]])
-    model, equations, x, flat = draw_model(rng, kind, zero_injection)
+    model, equations, x, flat = draw_model(rng, kind, zero_injection, more)
     n, options = len(x), {"solver": solver and str(solver), "follow_rotation": False}
-    model, equations, extra, priors = draw_unknowns(rng, kind, model, equations, n)
+    model, equations, extra, priors = draw_unknowns(rng, kind, model, equations, n, more)
     model, equations, correlation = draw_readings(rng, kind, model, equations, flat)
     x, m = np.r_[x, extra + 0.01 * rng.standard_normal(len(extra))], model.n_meters
     constant = np.arange(len(x)) >= n
@@ -317,7 +318,7 @@ def draw(seed, learnt=False, extend=False):
     )  # fmt: skip
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", [*range(150), *range(3000, 3040)])
 def test_a_random_combination(seed):
     case = draw(seed)
     ours, theirs = case.ours, case.theirs
