@@ -143,11 +143,12 @@ class _Choice:
             self.best = _Tried(k, cause, gain, score, after)
 
     def rivals(self, best: _Tried) -> tuple[Cause, ...]:
-        """Best first. One that has no fit goes by the linear step, if that is no mere bound."""
+        """Best first. One that has no fit goes by the linear step, which only bounds a status."""
         screen, gains, rivals = self._screen, self._gains, []
         for k, (cause, gain, *_) in enumerate(screen.leads):
             behind = best.gain - gains[k] if k in gains else screen.leads[best.lead].gain - gain
-            judged = k in gains or self._candidates.kind(cause.candidate) != "status"
+            kinds = map(self._candidates.kind, (cause.candidate, best.cause.candidate))
+            judged = k in gains or "status" not in kinds
             related = abs(screen.correlation[k, best.lead]) > _RELATED
             related = related or cause.candidate in self._candidates.site(best.cause.candidate)
             if judged and related and behind < TIE and cause.candidate != best.cause.candidate:

@@ -94,7 +94,8 @@ def _common_mistake(search: Search) -> str | None:
 
 
 def _doubt(search: Search, after: ChiSquare, limit: int) -> str | None:
-    found, left = search.explanation, search.screen.significant
+    found, threshold = search.explanation, search.explanation.evidence.candidates.threshold
+    left = [lead for lead in search.screen.significant if lead.gain > 2 * threshold(lead.cause)]
     squares = f"sum to {after.statistic:.4g} on {after.degrees_of_freedom} degrees of freedom"
     if search.cut_short:
         text = f"The search stopped at its limit of {limit} in a frame. Raise {option('limit')}."

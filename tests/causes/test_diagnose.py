@@ -227,6 +227,21 @@ def test_switchings_have_their_times_and_spikes_their_frames():
     assert np.isnan(vm[5]).all() and np.nanmax(np.abs(vm - data.x[:, 13:])) < 0.006
 
 
+def test_a_meter_that_is_off_twice_keeps_its_good_readings_between():
+    z = ssopt.simulate(AC, 30).z
+    z[:12], z[18:] = spoiled(AC, z[:12], p_2_4=5), spoiled(AC, z[18:], p_2_4=5)
+    found = ssopt.diagnose(AC, z)
+    assert list(found["name"]) == ["p 2-4"] * 2 and not np.isnan(found.readings.z[13:17]).any()
+
+
+def test_a_weak_flow_shows_its_outage_over_many_frames():
+    model = grid_model("dc")
+    z = ssopt.simulate(model, 60, outages=[{"bus": 12, "to_bus": 13, "start": 20}]).z
+    assert ssopt.diagnose(model, z[-1]).empty
+    (row,) = ssopt.diagnose(model, z).itertuples()
+    assert row.name == "status 12-13" and abs(row.start - 20) <= 2 and pd.isna(row.stop)
+
+
 def test_a_line_that_recloses_has_two_outages():
     outages = [{"bus": 2, "to_bus": 4, "start": a, "stop": b} for a, b in ((1, 4), (5, 9))]
     found = ssopt.diagnose(AC, ssopt.simulate(AC, 10, outages=outages))
