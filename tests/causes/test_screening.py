@@ -9,10 +9,12 @@ from scipy.linalg import null_space
 import ssopt
 from ssopt.causes import spans
 from ssopt.causes.candidates import Cause
+from ssopt.causes.choice import Finding
 from ssopt.causes.evidence import Evidence
 from ssopt.causes.explanation import Explanation, Linearised
 from ssopt.causes.multipliers import Multipliers
 from ssopt.causes.screening import Screen
+from ssopt.causes.table import _joined
 
 
 def nudged(model, field, row, step):
@@ -85,3 +87,11 @@ def test_the_likeliest_span_is_the_best_of_all_when_it_is_clear(frames):
     assert list(zip(*spans.likeliest(gains), strict=True)) == best
     # The threshold is safe only if the spans share no more than one candidate's chance.
     assert 0.5 <= sum(spans.share(a, b, frames) for a, b in every) <= 1
+
+
+def test_a_candidate_has_one_row_for_each_unbroken_run():
+    def finding(fall, *cause):
+        return Finding(Cause(*cause), fall, fall)
+
+    found = [finding(10, 7, 6, 9), finding(80, 7, 0, 6, ((1, 3),)), finding(5, 8, 9, 10)]
+    assert _joined(found) == [finding(20, 7, 0, 1), finding(70, 7, 3, 9), finding(5, 8, 9, 10)]
