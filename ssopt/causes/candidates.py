@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.causes.spans import share
+from ssopt.errors import InputError
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import SHUNT_PARAMETERS, GridParameters
 from ssopt.models.augmented import varied_branches
@@ -56,7 +57,7 @@ class Candidates:
         self.grid: GridParameters | None = None
         self.branches: Ints = np.zeros(0, int)
         self.rows = self.branches  # each parameter's branch, or its bus's position
-        if model.net is not None:
+        if model.net is not None and follows_its_network(model):
             self._take_network(model.net)
         self.count = self.first_status + len(self.branches)
 
@@ -156,6 +157,18 @@ class Candidates:
         assert self.grid is not None
         values = self.grid.nominal[: 3 * len(self.branches)].reshape(3, -1)
         return values * np.array([[1], [1], [-1]]) * np.where(closed[self.branches], 1, -1)
+
+
+def follows_its_network(model: Model) -> bool:
+    """Whether it can be had on other branches. A user's own model of a grid may lack the hooks."""
+    if (net := model.net) is None:
+        return False
+    grid = GridParameters(net, np.zeros(1, int), ["bs"], np.zeros(0, int))
+    try:
+        model.with_parameters(grid, grid.nominal)
+    except InputError:
+        return False
+    return True
 
 
 def _may_be_transformer(net: Network) -> Mask:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import as_count, as_positive
+from ssopt.causes.candidates import follows_its_network
 from ssopt.causes.corrections import Corrections
 from ssopt.causes.diagnosis import Diagnosis
 from ssopt.causes.explanation import Explanation
@@ -39,7 +40,12 @@ def diagnose(model: Model, z: Any, *, confidence: float = 0.99, limit: int = 20)
     for frame in data.z:
         checked_frame(model, frame)
     times = pd.RangeIndex(count, name="frame") if data.time is None else data.time.rename("time")
-    if model.net is not None and not model.net.keep_open and not model.net.closed.all():
+    if model.net is not None and not follows_its_network(model):
+        notice(
+            "Only meters are looked at, since this model's readings do not follow its network. "
+            "For that it needs with_parameters and with_network, and an H that is not edited."
+        )
+    elif model.net is not None and not model.net.keep_open and not model.net.closed.all():
         model = model.with_network(model.net.replace(keep_open=True))
     start, used = opening(model, data.z, confidence)
     if len(lost := np.delete(np.arange(count), used)):

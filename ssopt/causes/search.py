@@ -60,25 +60,20 @@ class Search:
     def _exchange(self, screen: Screen, to_beat: float) -> Step | None:
         """Two switchings, as when load moves to another feeder. One alone may fit worse."""
         candidates, before = self._candidates, self.explanation
-        leads = [
-            lead for lead in screen.significant if candidates.kind(lead.cause.candidate) == "status"
-        ]
+        kind, threshold = candidates.kind, candidates.threshold
+        leads = [lead for lead in screen.significant if kind(lead.cause.candidate) == "status"]
         if not leads or before.closed.all() or not falls_short(to_beat, leads[0]):
             return None
         best: Step | None = None
-        for lead in leads[:_FIRST_HALVES]:
-            half = with_cause(before, lead.cause, before.rough)
+        for first, *_ in leads[:_FIRST_HALVES]:
+            half = with_cause(before, first, before.rough)
             if half is None or (chosen := choose(half, Screen(half))) is None:
                 continue
             second, both = chosen
-            gain = screen.cost - both.cost - candidates.threshold(second.cause)
-            if candidates.kind(
-                second.cause.candidate
-            ) == "status" and gain > to_beat + candidates.threshold(lead.cause):
-                to_beat, best = (
-                    gain - candidates.threshold(lead.cause),
-                    ([Finding(lead.cause, gain, gain), second], both),
-                )
+            fall = screen.cost - both.cost
+            gain = fall - threshold(first) - threshold(second.cause)
+            if kind(second.cause.candidate) == "status" and gain > to_beat:
+                to_beat, best = gain, ([Finding(first, fall, fall), second], both)
         return best
 
     def _take(self, findings: list[Finding]) -> bool:

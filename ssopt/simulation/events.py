@@ -17,6 +17,9 @@ from ssopt.models.base import Model
 from ssopt.models.meters import Meters
 from ssopt.schema import Finite, Index, Positive, Table
 
+# With this reactance a branch carries nothing, and yet its current has an angle for a PMU to read.
+_OPEN = 1e15
+
 
 class Spell(Table):
     """Something that lasts from frame `start` up to, but not including, `stop`."""
@@ -102,17 +105,31 @@ def with_open_branches(net: Network, rows: list[int]) -> Network:
     return opened
 
 
-def actual_models(model: Model, outages: list[Outage], frames: int) -> Iterator[Model]:
-    """For each frame, the same meters on the network as it really is."""
+def actual_networks(model: Model, outages: list[Outage], frames: int) -> Iterator[Network | None]:
+    """For each frame, the network as it really is. It stays one object while nothing switches."""
     if outages and model.net is None:
         raise InputError(f"outages need a grid, and a {type(model).__name__} has none.")
-    actual, opened = model, list[Outage]()
+    actual, opened = model.net, list[Outage]()
     for k in range(frames):
         if (now := [outage for outage in outages if outage.covers(k)]) != opened:
             assert model.net is not None
             rows = [branch_row(model.net, o.bus, o.to_bus, o.circuit) for o in now]
-            actual = model.with_network(with_open_branches(model.net, rows)) if now else model
-            opened = now
+            actual, opened = with_open_branches(model.net, rows), now
+        yield actual
+
+
+def actual_models(model: Model, outages: list[Outage], frames: int) -> Iterator[Model]:
+    """The same meters on those networks."""
+    actual, last = model, model.net
+    for net in actual_networks(model, outages, frames):
+        if net is model.net:
+            actual = model
+        elif net is not last:
+            assert net is not None and model.net is not None
+            branches = model.net.branches
+            branches.loc[model.net.closed & ~net.closed, ["r", "x", "g", "b"]] = [0, _OPEN, 0, 0]
+            actual = model.with_network(model.net.replace(branches=branches))
+        last = net
         yield actual
 
 

@@ -324,6 +324,20 @@ def test_without_a_grid_only_meters_can_be_wrong():
         found.network()
 
 
+def test_a_grid_model_without_the_hooks_says_that_only_meters_are_weighed():
+    stock = grid_model("pmu", awkward())
+
+    class Own(ssopt.Model):
+        net, sigma, n_states, linear = stock.net, stock.sigma, stock.n_states, True
+
+        def measure(self, x):
+            return stock.H @ x
+
+    z = ssopt.simulate(stock, noise="none").z + 0.1 * (np.arange(stock.n_meters) == 1)
+    with pytest.warns(SsoptWarning, match="Only meters"):
+        assert ssopt.diagnose(Own(), z)["meter"].tolist() == [1]
+
+
 def test_the_corrections_serve_any_estimator():
     model = grid_model("ac", zero_injection=True)
     data = ssopt.simulate(model, 3, dropouts=0.03)

@@ -34,15 +34,15 @@ def found_by_frame(table: Any, frames: int, what: str) -> list[Found]:
     return found
 
 
-def true_causes(own: Model, actual: Iterable[Model], bad: Mask | None) -> list[set[str]]:
-    """How the estimator's model differs from each frame's true one, and its bad readings."""
+def true_causes(own: Model, actual: Iterable[Network | None], bad: Mask | None) -> list[set[str]]:
+    """How the estimator's model differs from each frame's network, and its bad readings."""
     estimated, known = {unknown.name for unknown in own.extra_unknowns}, dict[Any, set[str]]()
     causes = []
-    for k, model in enumerate(actual):
-        if model.net not in known:
-            known[model.net] = _differences(own.net, model.net) if own.net and model.net else set()
+    for k, net in enumerate(actual):
+        if net not in known:
+            known[net] = _differences(own.net, net) if own.net and net else set()
         meters: Ints = np.flatnonzero(() if bad is None else bad[k])
-        causes.append(known[model.net] - estimated | set(map(own.meter_label, meters.tolist())))
+        causes.append(known[net] - estimated | set(map(own.meter_label, meters.tolist())))
     return causes
 
 

@@ -16,7 +16,7 @@ from ssopt.experiments.metrics.outcome import Reported
 from ssopt.grid.network import Network
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
-from ssopt.simulation.events import Outage, actual_models
+from ssopt.simulation.events import Outage, actual_models, actual_networks
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class Run:
         found, data = getattr(self.result, "findings", None), self.sample.data
         if found is None or (data.x is None and data.bad is None):
             return None
-        actual = actual_models(self.model, self.sample.outages, len(data.z))
+        actual = actual_networks(self.model, self.sample.outages, len(data.z))
         true = true_causes(self.result.model, actual, self.bad)
         return [(names, found.get(k, [])) for k, names in enumerate(true)]
 
