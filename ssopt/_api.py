@@ -24,6 +24,7 @@ from ssopt.formulation.program import Program
 from ssopt.formulation.terms import Constraints, Term
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.io.networks.cases import load_case, write_case
 from ssopt.io.readings.measurements import read_measurements, read_meters, write_measurements
 from ssopt.io.truth import read_truth
@@ -34,10 +35,12 @@ from ssopt.models.balanced.pmu import PMUModel
 from ssopt.models.base import Model
 from ssopt.models.linear import LinearModel
 from ssopt.models.measurements import Measurements
-from ssopt.models.meters import Meters, pmu_meters, scada_meters
+from ssopt.models.meters import Meters
 from ssopt.models.nonlinear import NonlinearModel
+from ssopt.models.plans import pmu_meters, scada_meters
 from ssopt.models.rows import Rows
 from ssopt.models.stack import stack
+from ssopt.models.three_phase.model import FeederModel
 from ssopt.models.unknowns import Unknown
 from ssopt.simulation.simulate import simulate
 from ssopt.solvers.base import Solution, Solver
@@ -60,6 +63,8 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Experiment",
+    "Feeder",
+    "FeederModel",
     "Forecast",
     "InputError",
     "Kalman",

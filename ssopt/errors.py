@@ -23,9 +23,9 @@ class InputError(SsoptError, ValueError):
 class UnobservableError(SsoptError):
     """The readings do not determine the state. `buses` lists where."""
 
-    def __init__(self, message: str, buses: Iterable[int] = ()) -> None:
+    def __init__(self, message: str, buses: Iterable[int | str] = ()) -> None:
         super().__init__(message)
-        self.buses = [int(bus) for bus in buses]
+        self.buses = [bus if isinstance(bus, str) else int(bus) for bus in buses]
 
 
 class SolverError(SsoptError):

@@ -122,8 +122,8 @@ def _for_last_network(found: "Diagnosis") -> "Measurements":
     """The frames since the last switching, by meters as the corrected case names them."""
     import numpy as np
 
-    from ssopt.models.balanced.placing import locate
     from ssopt.models.meters import Meters
+    from ssopt.models.placing import locate
 
     data, net = found.readings, found.network()
     others = [k for k in range(len(data.z)) if found.network(k) is not net]

@@ -215,6 +215,29 @@ class Network:
         """The position of each bus that results show."""
         return self.position.drop(self._buses.index[self._buses["auxiliary"]]).rename_axis("bus")
 
+    # One phasor stands for a bus's three, so each bus is one node.
+
+    @property
+    def n_nodes(self) -> int:
+        return self.n_buses
+
+    @property
+    def node_names(self) -> Ints:
+        return self.bus_numbers
+
+    def buses_at(self, positions: Ints) -> list[int]:
+        return sorted(self.reported_buses.index[self.reported_buses.isin(positions)].tolist())
+
+    def injection_table(self, p: Floats, q: Floats) -> pd.DataFrame:
+        table = self.bus_table(p=p, q=q)
+        table.loc[table.index.isin(list(self.aliases))] = 0.0  # fused buses count once
+        return table
+
+    @property
+    def flow_places(self) -> pd.DataFrame:
+        ends = self._branches[["from_bus", "to_bus"]].reset_index(drop=True)
+        return ends.assign(circuit=self.circuits[0])
+
     def bus_table(self, **columns: Floats) -> pd.DataFrame:
         """Values by position, under the user's bus numbers. Isolated buses get NaN."""
         at = self.reported_buses.to_numpy()

@@ -18,8 +18,8 @@ from ssopt.io.tables import units
 from ssopt.io.tables.cells import Table, first_rows, group
 from ssopt.io.tables.read import read_table
 from ssopt.io.tables.voltage_headers import KNOWN, voltage_columns
-from ssopt.models.balanced.placing import locate
 from ssopt.models.meters import Meters
+from ssopt.models.placing import locate
 
 # How far the voltages at a closed switch may differ: a simulator may give it an impedance.
 _FUSED = 1e-3

@@ -11,9 +11,9 @@ from ssopt.errors import InputError, listing, unknown
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import BRANCH_PARAMETERS, SHUNT_PARAMETERS, GridParameters
 from ssopt.models.augmented import WithEffects, WithGains, WithGridParameters, varied_branches
-from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model, check_model
 from ssopt.models.meters import ANGLE_TYPES, Meters
+from ssopt.models.placing import locate
 from ssopt.models.unknowns import Unknown
 
 

@@ -17,7 +17,7 @@ from ssopt.arrays import (
     with_values,
 )
 from ssopt.errors import InputError, listing
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid
 from ssopt.grid.parameters import GridParameters
 from ssopt.models.core import Core
 from ssopt.models.correlation import read_covariance
@@ -155,7 +155,7 @@ class Derived(Forwarding, Model):
         vars(other).update(_sources=parts, _parts=parts, _base=parts[0], net=parts[0].net)
         return other
 
-    def with_network(self, net: Network) -> Self:
+    def with_network(self, net: Grid) -> Self:
         return self._on([part.with_network(net) if part.net else part for part in self._parts])
 
     def with_parameters(self, parameters: GridParameters, values: Floats) -> Self:

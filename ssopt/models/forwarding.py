@@ -63,6 +63,12 @@ class Forwarding(Hooks):
     def generic_state(self, spread: float = 1e-3) -> Floats:
         return self._outer(self._base.generic_state(spread), Hooks.generic_state(self, spread))
 
+    def random_step(self, random: np.random.Generator) -> Floats:
+        if type(self._base).random_step is Hooks.random_step:
+            return super().random_step(random)
+        inner = self._base.random_step(random)
+        return np.r_[inner[self._states], random.standard_normal(self.n_states - len(self._states))]
+
     def given_state(self, value: Any, name: str) -> Floats:
         if isinstance(value, pd.DataFrame):
             return self._outer(self._base.given_state(value, name))

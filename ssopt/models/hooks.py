@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, as_floats, require
 from ssopt.errors import InputError, either
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid
 from ssopt.grid.parameters import GridParameters
 from ssopt.models.meters import Meters
 from ssopt.models.products import Products
@@ -28,13 +28,13 @@ class Hooks:
     extra_unknowns   the last states, if all frames share them
     per_unit         which states have the unit 1, as voltages and angles do; others go by size
     state_types      what each state is, by which bounds can be given
-    state_positions  each state's bus, as a position in `net.bus_numbers`; -1 for none
+    state_positions  each state's place in `net.bus_numbers`, or a feeder's `nodes`; -1 for none
     unsigned_meters  the meters that read a size without its sign
     polar_pairs      a row of magnitudes over a row of angles, which `linearise` reads together
     """
 
     n_states: int
-    net: Network | None = None
+    net: Grid | None = None
     meters: Meters | None = None
     extra_unknowns: Sequence[Unknown] = ()
     per_unit: bool | Mask = False
@@ -61,14 +61,16 @@ class Hooks:
         ripple = np.random.default_rng(0).uniform(1, 10, len(x))
         return x + spread * ripple * np.where(x == 0, 1, x)
 
+    def random_step(self, random: np.random.Generator) -> Floats:
+        """What a simulation's `drift` is multiplied by: a step of 1 in the root mean square."""
+        return random.standard_normal(self.n_states)
+
     def state_labels(self) -> list[str] | None:
         """A name for each state, such as "vm 3", for its bound's dual."""
         if self.state_types is None or self.state_positions is None or self.net is None:
             return None
         pairs = zip(self.state_types, self.state_positions, strict=True)
-        return [
-            f"{kind} {self.net.bus_numbers[at]}" if at >= 0 else str(kind) for kind, at in pairs
-        ]
+        return [f"{kind} {self.net.node_names[at]}" if at >= 0 else str(kind) for kind, at in pairs]
 
     def checked_state(self, x: Any, name: str = "x") -> Floats:
         state = as_floats(x, name)
@@ -185,7 +187,7 @@ class Hooks:
         """The truth of a simulation: on a grid, the power flow with the loads times `scale`."""
         return self.checked_state(self.flat_state(), "flat_state()")
 
-    def with_network(self, net: Network) -> Self:
+    def with_network(self, net: Grid) -> Self:
         """The same meters on a network of the same buses and branches, in any value or status."""
         self._no_grid()
 

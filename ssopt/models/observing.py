@@ -1,5 +1,7 @@
 """The rows that determine a model's state, and words for what they leave free."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,11 +30,11 @@ def determining_rows(model: Model, present: Mask, x: Floats | None = None) -> tu
     return compact(sp.vstack([rows.A[used], *more]).tocsr()), used
 
 
-def free_buses(model: Model, free: Mask) -> list[int]:
+def free_buses(model: Model, free: Mask) -> list[Any]:
     if model.net is None or model.state_positions is None:
         return []
-    shown, positions = model.net.reported_buses, model.state_positions[free]
-    return sorted(shown.index[shown.isin(positions[positions >= 0])].tolist())
+    positions = model.state_positions[free]
+    return model.net.buses_at(positions[positions >= 0])
 
 
 def undetermined(model: Model, free: Mask, limit: int = 30) -> str:

@@ -12,9 +12,9 @@ from pydantic import model_validator
 from ssopt.arrays import Floats, Ints, as_vector
 from ssopt.errors import InputError, listing
 from ssopt.grid.network import Network
-from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model
 from ssopt.models.meters import Meters
+from ssopt.models.placing import locate
 from ssopt.schema import Finite, Index, Positive, Table
 
 # With this reactance a branch carries nothing, and yet its current has an angle for a PMU to read.

@@ -11,9 +11,9 @@ from pydantic import Field, model_validator
 
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import InputError, listing
-from ssopt.models.balanced.phasors import Phasors
-from ssopt.models.balanced.placing import locate
 from ssopt.models.base import Model
+from ssopt.models.phasors import Phasors
+from ssopt.models.placing import locate
 from ssopt.schema import Finite, Index, Table
 from ssopt.simulation.events import Spell, require_frame
 

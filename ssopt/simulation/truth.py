@@ -84,7 +84,7 @@ def wandering(
     wander = np.zeros(model.n_states)
     for k, (actual, centre) in enumerate(centres):
         if k:
-            wander += spread * random.standard_normal(model.n_states)
+            wander += spread * model.random_step(random)
         else:
             _require_inside(centre, *limits)
         centre = shifted(centre, steps, k, model)

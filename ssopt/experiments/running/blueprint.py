@@ -15,10 +15,10 @@ from ssopt.grid.network import Network
 from ssopt.models.augment import augment
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DCModel
-from ssopt.models.balanced.placing import locate
 from ssopt.models.balanced.pmu import PMUModel, all_phasors
 from ssopt.models.base import Model
 from ssopt.models.meters import Meters
+from ssopt.models.placing import locate
 from ssopt.simulation.events import branch_row, with_open_branches
 
 MODELS: dict[str, Any] = {"auto": None, "pmu": PMUModel, "dc": DCModel, "ac": ACModel}

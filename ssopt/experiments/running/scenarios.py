@@ -25,7 +25,8 @@ from ssopt.grid.network import Network
 from ssopt.models.balanced.dc import DC_TYPES
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
-from ssopt.models.meters import Meters, pmu_meters, scada_meters
+from ssopt.models.meters import Meters
+from ssopt.models.plans import pmu_meters, scada_meters
 from ssopt.simulation.trajectory import given_truth
 
 

@@ -15,9 +15,10 @@ from ssopt.io.networks.folder import read_folder, write_folder
 from ssopt.io.networks.matpower.convert import to_network
 from ssopt.io.networks.matpower.read import read_mat, read_script
 from ssopt.io.networks.matpower.write import write_mat, write_script
+from ssopt.io.networks.opendss.read import read_opendss
 from ssopt.io.networks.pandapower.network import pandapower_network
 
-_READERS = {".m": read_script, ".mat": read_mat, ".json": pandapower_network}
+_READERS = {".m": read_script, ".mat": read_mat, ".json": pandapower_network, ".dss": read_opendss}
 _WRITERS = {".m": write_script, ".mat": write_mat, "": write_folder}
 _FORMS = "a MATPOWER .m or .mat file, a pandapower .json file, or a folder of CSV tables"
 

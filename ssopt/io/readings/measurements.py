@@ -19,9 +19,9 @@ from ssopt.io.tables import headers, units
 from ssopt.io.tables.cells import MAX_CELLS, Table, first_rows, quote
 from ssopt.io.tables.read import read_table
 from ssopt.io.tables.write import write_table
-from ssopt.models.balanced.placing import locate, place
 from ssopt.models.measurements import Measurements
 from ssopt.models.meters import Meters
+from ssopt.models.placing import locate, place
 
 _METER_COLUMNS = ("type", "bus", "sigma")
 

@@ -11,9 +11,9 @@ from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
 from ssopt.io.tables import header_units, headers, units
 from ssopt.io.tables.cells import Table, first_rows, group, key, quote, word
-from ssopt.models.balanced.phasors import pairs
-from ssopt.models.balanced.placing import locate
 from ssopt.models.meters import AT_BUS, TYPES, Meters
+from ssopt.models.phasors import pairs
+from ssopt.models.placing import locate
 
 _TYPES = {word(kind): kind for kind in TYPES} | {
     **dict.fromkeys(("v", "vmag", "vmagnitude"), "vm"),

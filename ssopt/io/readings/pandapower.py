@@ -12,9 +12,10 @@ from ssopt.io.networks.pandapower.branches import SIDES, label
 from ssopt.io.networks.pandapower.tables import Net
 from ssopt.io.readings.fillers import check_fillers
 from ssopt.io.tables import units
-from ssopt.models.balanced.placing import locate
+from ssopt.models.balanced.plans import branch_ends
 from ssopt.models.measurements import Measurements
-from ssopt.models.meters import AT_BUS, POWER_TYPES, Meters, branch_ends
+from ssopt.models.meters import AT_BUS, POWER_TYPES, Meters
+from ssopt.models.placing import locate
 
 # By pandapower's name: ours, and the unit.
 _TYPES = {"v": ("vm", "pu"), "va": ("va", "deg"), "p": ("p", "MW"), "q": ("q", "MVAr")}

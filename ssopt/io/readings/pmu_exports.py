@@ -11,8 +11,8 @@ from ssopt.grid.network import Network
 from ssopt.io.tables import header_units, units
 from ssopt.io.tables.cells import Table, as_text, distinct, is_missing, key, quote, report
 from ssopt.io.tables.headers import STATUS
-from ssopt.models.balanced.placing import locate
 from ssopt.models.meters import Meters
+from ssopt.models.placing import locate
 
 _MORE_HEADERS = 5
 

@@ -8,9 +8,9 @@ from ssopt.arrays import Floats
 from ssopt.errors import listing, notice
 from ssopt.grid.network import Network
 from ssopt.io.tables.cells import quote, word
-from ssopt.models.balanced.phasors import pairs
-from ssopt.models.balanced.placing import Places
 from ssopt.models.meters import ANGLE_TYPES, CURRENT_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.phasors import pairs
+from ssopt.models.places import Places
 
 _ROOT3 = math.sqrt(3)
 DEGREE = math.pi / 180

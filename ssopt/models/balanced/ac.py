@@ -22,15 +22,20 @@ from ssopt.errors import InputError, listing
 from ssopt.grid.angles import incidence, phase_shifts, unwrapped_angles
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
-from ssopt.models.balanced.equations import Equations, Sensed, selection
-from ssopt.models.balanced.grid import GridModel, plausible
-from ssopt.models.balanced.layout import RealLayout
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.models.balanced.equations import Equations
+from ssopt.models.balanced.grid import GridModel
 from ssopt.models.balanced.lone import lone_readings
-from ssopt.models.balanced.placing import Places, place
 from ssopt.models.balanced.start import start_voltages
+from ssopt.models.layout import RealLayout
+from ssopt.models.metered import plausible
 from ssopt.models.meters import Meters
+from ssopt.models.places import Places
+from ssopt.models.placing import place
 from ssopt.models.products import Products
 from ssopt.models.rows import Rows, marked_rows
+from ssopt.models.sites import Sensed, bends, selection
+from ssopt.models.three_phase.model import FeederModel
 
 
 class _PolarEquations(Equations):
@@ -99,12 +104,16 @@ class ACModel(GridModel):
 
     In an island where no meter reads an angle, the reference bus keeps the case's angle and
     that angle is not a state. `zero_injection` is True or a list of buses where P and Q are
-    exactly zero.
+    exactly zero. On a feeder, it gives a `FeederModel`.
     """
 
     check_jacobian = False
     _idle_types = "p", "q"
     _lone: tuple[Mask, Ints] | None = None
+
+    @classmethod
+    def _on_feeder(cls, net: Feeder, meters: Meters, **options: Any) -> FeederModel:
+        return FeederModel(net, meters, **options)
 
     def _build(self) -> None:
         net, meters = self.net, self.meters
@@ -166,15 +175,13 @@ class ACModel(GridModel):
         return self._phasors.rotate(z, angle)
 
     def curvature(self, z: Floats, x: Floats) -> tuple[Sparse, Floats, Ints] | None:
-        """|I| bends by 1/|I| across its own direction, which a small current cannot ignore."""
         rows, equations = self.unsigned_meters, self._equations
         if not len(rows):
             return None
         vm, direction = self._polar(x)
         at = equations.at(vm * direction)
         D = equations.derivatives(at, np.exp(-1j * np.angle(at.F)), vm, direction)
-        size = np.abs(at.F[equations.sites[rows]])
-        weights = np.nan_to_num(np.clip(1 - z[rows] / np.maximum(size, 1e-12), 0, 1))
+        weights = bends(z[rows], at.F[equations.sites[rows]])
         return self._across.matrix(D, self._inverse_sigma[rows]), weights, rows
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:

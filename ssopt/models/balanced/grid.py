@@ -9,50 +9,41 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_vector, compact, wrap
-from ssopt.errors import InputError, listing
+from ssopt.arrays import Complexes, Floats, Ints, Sparse, compact
+from ssopt.errors import InputError
 from ssopt.grid.angles import no_load_angles
+from ssopt.grid.kinds import Grid, balanced
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
 from ssopt.grid.power_flow import solve_voltages
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.linalg.augmented import reciprocal
 from ssopt.models.balanced.mistakes import common_mistakes
-from ssopt.models.balanced.phasors import Phasors
-from ssopt.models.balanced.placing import open_branch_hint, place
-from ssopt.models.base import Model
+from ssopt.models.balanced.placing import open_branch_hint
+from ssopt.models.balanced.plans import branch_ends, branch_meters
 from ssopt.models.hooks import NONE, Mistake, RoughFit
-from ssopt.models.meters import ANGLE_TYPES, Meters, branch_ends, branch_meters
-
-# A grid outside these voltages, in per unit, is in no steady state.
-PLAUSIBLE = 0.5, 1.5
+from ssopt.models.metered import MeteredModel, implausible_voltages
+from ssopt.models.meters import Meters
 
 
-def plausible(vm: Floats, power: int = 1) -> bool:
-    """Whether all these voltages, or their squares, are in that range. It runs in every frame."""
-    return bool(PLAUSIBLE[0] ** power < vm[vm.argmin()] and vm[vm.argmax()] < PLAUSIBLE[1] ** power)
-
-
-class GridModel(Model):
-    """A model whose state is a network's voltages.
-
-    `state_types` and `state_buses` say what each state is, and at which bus.
-    """
+class GridModel(MeteredModel):
+    """A model with one phasor a bus."""
 
     net: Network
-    meters: Meters
-    state_types: np.ndarray
-    state_positions: Ints
-    per_unit = True
     _clocks: Ints = NONE  # the buses whose clock is unknown
     _idle_types: tuple[str, ...] = ()  # what is zero at a zero injection
-    _watched: tuple[str, ...] = ("sigma", "_meter_sigma", "zero_injection")
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """So that a script runs on either kind of network. A subclass has equations of its own."""
+        net = arguments[0] if arguments else options.get("net")
+        if isinstance(net, Feeder) and "_on_feeder" in vars(cls):
+            return vars(cls)["_on_feeder"].__func__(cls, *arguments, **options)
+        return super().__new__(cls)
 
     def __init__(
         self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
     ) -> None:
-        self._places = place(net, meters)
-        self.net, self.meters, self.sigma = net, meters, meters.sigma
-        self._taken_sigma, self._angle_meters = meters.sigma, meters.of_type(*ANGLE_TYPES)
+        self._take_meters(balanced(net, f"A {type(self).__name__}"), meters)
         self._set_zero_injection(zero_injection)
         self._build()
 
@@ -60,9 +51,9 @@ class GridModel(Model):
         """Work out the states and the equations from the network and the meters."""
         raise NotImplementedError
 
-    def with_network(self, net: Network) -> Self:
+    def with_network(self, net: Grid) -> Self:
         other = copy.copy(self)
-        vars(other)["net"] = net
+        vars(other)["net"] = net = balanced(net, f"A {type(self).__name__}")
         other._forget("_no_injection", "_scaled_H", "_seen")
         if not np.array_equal(net.closed, self.net.closed):
             lost = ~np.r_[net.kept, net.kept, True][self._places.end]
@@ -83,19 +74,9 @@ class GridModel(Model):
         raise NotImplementedError
 
     def _renew(self) -> None:
-        if self.meters.sigma is not self._taken_sigma:
-            self.sigma = as_vector(self.meters.sigma, len(self.meters), "the meters' sigma")
         super()._renew()
         if not isinstance(self.zero_injection, list) or self.zero_injection != self._idle:
             self._set_zero_injection(self.zero_injection)
-        if self.sigma is not self.meters.sigma:
-            vars(self)["meters"] = self.meters.with_sigma(self.sigma)
-            self._forget("_phasors")
-        self._taken_sigma = self.meters.sigma
-
-    @property
-    def _meter_sigma(self) -> Floats:
-        return self.meters.sigma
 
     def _set_zero_injection(self, buses: bool | Iterable[int]) -> None:
         at = zero_injection_positions(self.net, buses)
@@ -111,11 +92,6 @@ class GridModel(Model):
         self.state_types = np.repeat(list(positions), [len(at) for at in positions.values()])
         self.state_buses = self.net.bus_numbers[self.state_positions]
         self.n_states = len(self.state_buses)
-
-    def residual(self, z: Floats, x: Floats) -> Floats:
-        residual = z - self.checked_measure(x)
-        residual[..., self._angle_meters] = wrap(residual[..., self._angle_meters])
-        return residual
 
     # States
 
@@ -157,16 +133,7 @@ class GridModel(Model):
 
     def _implausible_voltages(self, vm: Floats) -> str | None:
         """Only a voltage that is determined and reported counts."""
-        vm = np.where(np.isnan(vm) | self.net.auxiliary, 1, vm)
-        if plausible(vm):
-            return None
-        buses, worst = self.net.bus_numbers, np.abs(vm - 1).argmax()
-        off = buses[(vm <= PLAUSIBLE[0]) | (vm >= PLAUSIBLE[1])]
-        also = f", and far from 1 at bus {listing(off[off != buses[worst]], 5)}" * (len(off) > 1)
-        return (
-            f"The voltage is {vm[worst]:.3g} p.u. at bus {buses[worst]}{also}. Look for a wild "
-            "reading, wrong units, or too few voltage meters."
-        )
+        return implausible_voltages(np.where(self.net.auxiliary, 1, vm), self.net.bus_numbers)
 
     @cached_property
     def _synchronised(self) -> Ints:
@@ -181,10 +148,6 @@ class GridModel(Model):
         return np.delete(np.arange(self.net.n_buses), fixed)
 
     # Rotation
-
-    @cached_property
-    def _phasors(self) -> Phasors:
-        return Phasors(self.meters, self._places)
 
     def phasor_angles(self, z: Floats) -> tuple[Floats, Floats] | None:
         """A clock that drifts would pass for a rotation, so only the other PMUs count, if any."""
@@ -202,7 +165,7 @@ class GridModel(Model):
     # Diagnostics
 
     def likely_mistakes(self, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
-        return common_mistakes(self, self._places, z, fit)
+        return common_mistakes(self, self.net, self._places, z, fit)
 
     def spare_meters(self, x: Floats) -> tuple[Meters, Sparse]:
         spare = self._spare_meters()

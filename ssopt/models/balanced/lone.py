@@ -8,8 +8,8 @@ import numpy as np
 
 from ssopt.arrays import Ints, Mask
 from ssopt.grid.network import Network
-from ssopt.models.balanced.placing import Places
 from ssopt.models.meters import Meters
+from ssopt.models.places import Places
 
 _PARTNERS = {"im": "ia", "p": "q", "q": "p"}
 _PARTNERS |= {"v_re": "v_im", "v_im": "v_re", "i_re": "i_im", "i_im": "i_re"}

@@ -1,4 +1,4 @@
-"""The mistakes of sign and unit that are often made in a grid's readings."""
+"""The mistakes that are often made in a balanced network's readings."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,38 +9,22 @@ from ssopt.arrays import Floats, Mask
 from ssopt.errors import SolverError
 from ssopt.grid.network import Network
 from ssopt.grid.power_flow import solve_voltages
-from ssopt.models.balanced.placing import Places
 from ssopt.models.base import Model
 from ssopt.models.hooks import Mistake, RoughFit
-from ssopt.models.meters import AT_BUS, Meters
+from ssopt.models.meters import Meters
+from ssopt.models.mistakes import excess_over, wrong_factors
+from ssopt.models.places import Places
 
 
-def common_mistakes(model: Model, places: Places, z: Floats, fit: RoughFit) -> Iterator[Mistake]:
+def common_mistakes(
+    model: Model, net: Network, places: Places, z: Floats, fit: RoughFit
+) -> Iterator[Mistake]:
     """The readings with each common mistake undone, its name, and whether that shrinks them."""
-    meters, net = model.meters, model.net
-    assert meters is not None and net is not None
-    power, angle = meters.of_type("p", "q") & ~np.isnan(z), meters.of_type("va", "ia")
-    at_bus = meters.to_bus == AT_BUS
-    factors: list[tuple[Mask, float, str]] = [
-        (power & at_bus, -1, "the injections have the opposite sign (generation is positive)"),
-        (power & ~at_bus, -1, "the flows have the opposite sign (leaving `bus` is positive)"),
-        (angle, np.pi / 180, "the angles are degrees given as radians"),
-        (angle, 180 / np.pi, "the angles are radians given as degrees"),
-        (meters.of_type("vm", "v_re", "v_im"), 3**0.5, "the voltages are phase to neutral"),
-    ]
-    if (power & at_bus).any() and (power & ~at_bus).any():
-        factors.append((power, -1, "all powers have the opposite sign (generation is positive)"))
-    # Powers that are said to be too large must first be so, beside the case's own.
+    meters = model.meters
+    assert meters is not None
+    power = meters.of_type("p", "q") & ~np.isnan(z)
     excess = _excess(model, net, z, power) if power.any() else 0
-    # Any factor that is too large fits as well, so only the one nearest to that is tried.
-    likely = excess if excess > 0 else net.base_mva
-    k = min(net.base_mva, 100.0, 1000.0, 1000 * net.base_mva, key=lambda k: abs(np.log(k / likely)))
-    if k > 1 and not excess < k**0.5:
-        words = f"the powers are {k:g} times too large (MW or kW given as per unit?)"
-        factors.append((power, 1 / k, words))
-    for rows, factor, words in factors:
-        if rows.any():
-            yield np.where(rows, factor * z, z), words, 0 < factor < 1
+    yield from wrong_factors(meters, z, net.base_mva, excess, (3**0.5, "phase to neutral"))
     if (drawn := _shunt_powers(net, meters, places)).any():
         # The voltages come from the other readings, if they can.
         x = fit(np.where(drawn != 0, np.nan, z))
@@ -59,7 +43,7 @@ def _excess(model: Model, net: Network, z: Floats, power: Mask) -> float:
             usual = model.measure(model.state(solve_voltages(net)))[power]
     except SolverError:
         usual = net.live_buses["pd"].to_numpy()
-    return float(np.quantile(np.abs(z[power]), 0.75) / (np.quantile(np.abs(usual), 0.75) or np.nan))
+    return excess_over(z[power], usual)
 
 
 def _shunt_powers(net: Network, meters: Meters, places: Places) -> Floats:

@@ -1,31 +1,17 @@
-"""Finding each meter's bus and branch in a network."""
-
-from dataclasses import dataclass
+"""Finding each meter's bus and branch in a balanced network."""
 
 import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Ints, Mask
-from ssopt.errors import InputError, either, listing, notice
-from ssopt.grid.network import Network, check_network
+from ssopt.errors import either, listing, notice
+from ssopt.grid.network import Network
 from ssopt.models.meters import AT_BUS, VOLTAGE_TYPES, Meters
-
-
-@dataclass(frozen=True)
-class Places:
-    """Each meter's bus position, and its row of `branch_ends` (-1 at a bus).
-
-    `faults` says, by meter, why one could not be placed.
-    """
-
-    bus: Ints
-    end: Ints
-    faults: dict[int, str]
+from ssopt.models.places import Places
 
 
 def locate(net: Network, meters: Meters) -> Places:
     """Place what can be placed, and give a reason for the rest."""
-    check_network(net)
     faults: dict[int, str] = {}
 
     def fault(bad: Mask, reason: str) -> None:
@@ -79,26 +65,7 @@ def open_branch_hint() -> str:
     return f"; if the case may be wrong about that, {how}"
 
 
-def place(net: Network, meters: Meters) -> Places:
-    """Place every meter, or raise."""
-    if not isinstance(meters, Meters):
-        raise InputError(
-            f"meters must be Meters, such as data.meters, not {type(meters).__name__}."
-        )
-    if not len(meters):
-        raise InputError(either("meters is empty.", "There are no meters."))
-    places = locate(net, meters)
-    if places.faults:
-        lines = [
-            f"Meter {i} ({meters.label(i)}): {why}." for i, why in list(places.faults.items())[:10]
-        ]
-        rest = len(places.faults) - len(lines)
-        raise InputError("\n".join(lines + [f"And {rest} more."] * (rest > 0)))
-    _warn_of_split_injections(net, meters, places)
-    return places
-
-
-def _warn_of_split_injections(net: Network, meters: Meters, places: Places) -> None:
+def warn_of_split_injections(net: Network, meters: Meters, places: Places) -> None:
     """A model takes an injection for that of the whole node, though a busbar's meter reads a share.
 
     Nothing in a list of meters says which is meant, so they are not summed.

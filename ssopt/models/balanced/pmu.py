@@ -1,37 +1,40 @@
 """The linear model of phasor readings."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssopt.arrays import Complexes, Floats, Sparse
 from ssopt.changes import snapshot, unchanged
-from ssopt.errors import InputError, either
+from ssopt.errors import InputError
+from ssopt.grid.kinds import Grid
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.models.balanced.equations import Equations
-from ssopt.models.balanced.grid import GridModel, plausible
-from ssopt.models.balanced.layout import RealLayout
-from ssopt.models.balanced.phasors import RECTANGULAR_TYPES, pairs
-from ssopt.models.balanced.placing import Places, place
+from ssopt.models.balanced.grid import GridModel
+from ssopt.models.layout import RealLayout
 from ssopt.models.linear import MatrixModel, linear_start
-from ssopt.models.meters import POWER_TYPES, Meters
+from ssopt.models.metered import plausible
+from ssopt.models.meters import Meters
+from ssopt.models.phasors import POLAR_PAIRS, only_phasors, require_phasors
+from ssopt.models.places import Places
+from ssopt.models.placing import place
 from ssopt.models.rows import Rows, marked_rows
+from ssopt.models.three_phase.model import FeederModel
 
-_POLAR = (("vm", "va"), ("im", "ia"))
 
-
-def all_phasors(net: Network, meters: Meters) -> bool:
+def all_phasors(net: Grid, meters: Meters) -> bool:
     """Whether every reading is part of a phasor, so that the PMU model applies."""
-    rectangular = np.count_nonzero(meters.of_type(*RECTANGULAR_TYPES))
-    return rectangular + 2 * len(pairs(meters, place(net, meters), *_POLAR)[0]) == len(meters)
+    return only_phasors(meters, place(net, meters))
 
 
 class _RectangularEquations(Equations):
     """Meters' equations as functions of the rectangular state."""
 
     def __init__(self, net: Network, meters: Meters, places: Places, timed: bool = True) -> None:
-        super().__init__(net, meters, places, _POLAR, timed)
+        super().__init__(net, meters, places, POLAR_PAIRS, timed)
         own = np.arange(net.n_buses)
         self._layout = RealLayout(self.L, self.parts, own, own + net.n_buses)
 
@@ -53,21 +56,23 @@ class PMUModel(GridModel, MatrixModel):
 
     A magnitude and an angle at one place are read as a rectangular pair with its 2x2 error
     covariance; their rows of `H` are the real and the imaginary part. `zero_injection` is
-    True or a list of buses where the injected current is exactly zero.
+    True or a list of buses where the injected current is exactly zero. On a feeder,
+    it gives a `FeederModel`.
     """
 
     linear, check_jacobian, expects_gross_errors = True, False, True
     _idle_types = "i_re", "i_im"
     _watched = (*GridModel._watched, "H")
 
+    @classmethod
+    def _on_feeder(cls, net: Feeder, meters: Meters, **options: Any) -> FeederModel:
+        require_phasors(meters, place(net, meters))
+        return FeederModel(net, meters, **options)
+
     def _build(self) -> None:
         net, meters = self.net, self.meters
         self._equations = equations = _RectangularEquations(net, meters, self._places)
-        lone = ~meters.of_type(*RECTANGULAR_TYPES, *POWER_TYPES)
-        lone[equations.radial] = lone[equations.tangential] = False
-        other = either("ACModel", "--model ac")
-        meters.forbid(meters.of_type(*POWER_TYPES), f"power is not a phasor, so use {other}")
-        meters.forbid(lone, f"a phasor needs both magnitude and angle; add one, or use {other}")
+        require_phasors(meters, self._places)
         self._name_states(v_re=np.arange(net.n_buses), v_im=np.arange(net.n_buses))
         self._polar, self.H = bool(len(equations.radial)), equations.matrix(pruned=True)
         self.polar_pairs = np.array([equations.radial, equations.tangential])
@@ -100,12 +105,8 @@ class PMUModel(GridModel, MatrixModel):
     def linearise(self, z: Floats, x: Floats) -> Rows:
         if not self._polar:
             return self._linear_rows(z)
-        equations = self._equations
-        dead = equations.at(np.zeros(self.net.n_buses, complex))
-        b, g, gains = equations.linearise(dead, z, self._inverse_sigma)
-        halved = np.isnan(b[equations.radial] + b[equations.tangential])
-        b[equations.radial[halved]] = b[equations.tangential[halved]] = np.nan
-        return marked_rows(equations.by_state(g, gains), b, self._all_present)
+        b, g, gains = self._equations.phasor_rows(z, self._inverse_sigma)
+        return marked_rows(self._equations.by_state(g, gains), b, self._all_present)
 
     def equalities(self, x: Floats) -> tuple[Sparse, Floats] | None:
         if not self.zero_injection:

@@ -153,10 +153,7 @@ class _Drops:
 def _turns(model: GridModel, z: Floats, V: Complexes) -> Floats:
     """How far each island's phasor readings lead those at these voltages."""
     net, phasors = model.net, model._phasors
-    expected = model.checked_measure(model.state(V))
-    lead = np.nan_to_num(phasors.signals(z) * phasors.signals(expected).conj())
-    # A rough state gives rougher currents, so they count only where there is no voltage.
-    votes = np.exp(1j * np.angle(lead)) * (lead != 0) * np.where(phasors.is_voltage, 1, 1e-6)
+    votes = phasors.votes(z, model.checked_measure(model.state(V)))
     total = np.zeros(len(net.references), complex)
     np.add.at(total, net.island[model._places.bus[phasors.rows]], votes)
     return np.angle(total)

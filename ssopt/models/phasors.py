@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ssopt.arrays import Complexes, Floats, Ints
-from ssopt.models.balanced.placing import Places
-from ssopt.models.meters import ANGLE_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.errors import either
+from ssopt.models.meters import ANGLE_TYPES, POWER_TYPES, VOLTAGE_TYPES, Meters
+from ssopt.models.places import Places
 
 RECTANGULAR_TYPES = ("v_re", "v_im", "i_re", "i_im")
+POLAR_PAIRS = (("vm", "va"), ("im", "ia"))
 
 
 def pairs(meters: Meters, places: Places, *types: tuple[str, str]) -> tuple[Ints, Ints]:
@@ -15,7 +17,7 @@ def pairs(meters: Meters, places: Places, *types: tuple[str, str]) -> tuple[Ints
 
     def listed(kind: str) -> pd.DataFrame:
         rows = np.flatnonzero(meters.type == kind)
-        table = pd.DataFrame({"bus": places.bus[rows], "end": places.end[rows], "row": rows})
+        table = pd.DataFrame({"bus": places.bus[rows], "end": places.spot[rows], "row": rows})
         return table.assign(k=table.groupby(["bus", "end"]).cumcount())
 
     matched = [np.empty((0, 2), dtype=int)]
@@ -25,6 +27,20 @@ def pairs(meters: Meters, places: Places, *types: tuple[str, str]) -> tuple[Ints
             matched.append(both[["row_x", "row_y"]].to_numpy())
     first, second = np.concatenate(matched).T.copy()
     return first, second
+
+
+def only_phasors(meters: Meters, places: Places) -> bool:
+    """Whether every reading is part of a phasor, so that a linear model applies."""
+    rectangular = np.count_nonzero(meters.of_type(*RECTANGULAR_TYPES))
+    return rectangular + 2 * len(pairs(meters, places, *POLAR_PAIRS)[0]) == len(meters)
+
+
+def require_phasors(meters: Meters, places: Places) -> None:
+    lone = ~meters.of_type(*RECTANGULAR_TYPES, *POWER_TYPES)
+    lone[np.concatenate(pairs(meters, places, *POLAR_PAIRS))] = False
+    other = either("ACModel", "--model ac")
+    meters.forbid(meters.of_type(*POWER_TYPES), f"power is not a phasor, so use {other}")
+    meters.forbid(lone, f"a phasor needs both magnitude and angle; add one, or use {other}")
 
 
 class Phasors:
@@ -58,6 +74,12 @@ class Phasors:
         signals = self.signals(z)[self._witnesses]
         weights = np.minimum(np.fmax(np.abs(signals), 0), self._loudest) ** 2
         return np.where(weights > 0, np.angle(signals), np.nan), weights
+
+    def votes(self, z: Floats, expected: Floats) -> Complexes:
+        """The angle of a sum of these is how far its phasors lead the expected ones."""
+        lead = np.nan_to_num(self.signals(z) * self.signals(expected).conj())
+        # A rough state gives rougher currents, so they count only where there is no voltage.
+        return np.exp(1j * np.angle(lead)) * (lead != 0) * np.where(self.is_voltage, 1, 1e-6)
 
     def rotate(self, z: Floats, angle: float) -> Floats:
         """The readings had every phasor been turned. Half a phasor cannot be, and goes missing."""

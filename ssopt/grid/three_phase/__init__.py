@@ -1,0 +1,1 @@
+"""Unbalanced feeders: their tables, their admittances and their power flow."""

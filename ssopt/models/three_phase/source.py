@@ -1,0 +1,73 @@
+"""What is assumed of the voltage behind a feeder's source.
+
+The phases of a feeder are only weakly coupled. One fixed angle would leave the other two all but
+free, and so would one voltmeter the other two magnitudes. The source is what ties them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssopt.arrays import Complexes, Mask, Sparse
+from ssopt.errors import option, unknown
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.phases import NEUTRAL
+from ssopt.linalg.patterns import unit_rows
+from ssopt.models.meters import VOLTAGE_TYPES, Meters
+from ssopt.models.places import Places
+from ssopt.models.three_phase.placing import wires
+
+ASSUMPTIONS = ("auto", "balanced", "free")
+SYNCHRONISED_TYPES = ("va", "ia", "v_re", "v_im", "i_re", "i_im")
+
+
+def source_rows(
+    net: Feeder, meters: Meters, places: Places, assumed: str
+) -> tuple[Sparse, list[str]]:
+    """Complex rows whose real parts are zero, for the first source of each island; and names."""
+    if not isinstance(assumed, str) or assumed not in ASSUMPTIONS:
+        raise unknown(f"value of {option('source')}", assumed, ASSUMPTIONS)
+    supply, rows, labels = net.supply, [sp.csr_array((0, net.n_nodes))], []
+    behind = unit_rows(supply.nodes, net.n_nodes) + supply.impedance @ net.admittance[supply.nodes]
+    bus, one = net.node_bus[supply.nodes], wires(places)[0]
+    for first in np.unique(net.island[bus], return_index=True)[1]:
+        own = np.flatnonzero(supply.row == supply.row[first])
+        here = (net.island[places.bus] == net.island[bus[first]]) & (one < NEUTRAL)
+
+        def phases_read(chosen: Mask) -> int:
+            return len(np.unique(one[chosen & here]))  # noqa: B023
+
+        angles = phases_read(meters.of_type(*SYNCHRONISED_TYPES))
+        sizes = phases_read(meters.of_type("vm", "v_re", "v_im"))
+        enough = min(sizes, angles or sizes) >= len(own)
+        at_source = (places.bus == bus[first]) & (wires(places)[1] < 0)
+        hidden = _blocked(net, own) and not phases_read(at_source & meters.of_type(*VOLTAGE_TYPES))
+        unbalanced = assumed == "free" or (assumed == "auto" and enough)
+        phases = net.node_names[supply.nodes[own]]
+        turns = np.exp(-1j * np.angle(supply.emf[own]))
+        for weights, name in _conditions(turns, unbalanced, bool(angles), hidden, phases):
+            rows.append(sp.csr_array(weights[None]) @ behind[own])
+            labels.append(name)
+    return sp.vstack(rows, "csr"), labels
+
+
+def _conditions(
+    turns: Complexes, unbalanced: bool, synchronised: bool, hidden: bool, phases: np.ndarray
+) -> Iterator[tuple[Complexes, str]]:
+    """Weights on the source's voltages. `turns` bring each to the real axis."""
+    along = np.diag(turns)
+    if not synchronised:
+        yield from ((-1j * own, f"angle {at}") for own, at in zip(along, phases, strict=True))
+    if not unbalanced:
+        for own, at in zip(along[1:] - along[0], phases[1:], strict=True):
+            yield own, f"magnitude {at}"
+            yield from [(-1j * own, f"angle {at}")] * synchronised
+    elif synchronised and hidden:
+        yield from ((part * np.ones(3), f"zero sequence {phases[0]}") for part in (1 + 0j, -1j))
+
+
+def _blocked(net: Feeder, own: np.ndarray) -> bool:
+    """Whether nothing beyond the source sees its zero sequence, as behind a delta winding."""
+    columns = net.admittance[:, net.supply.nodes[own]]
+    return len(own) == 3 and np.abs(columns.sum(axis=1)).max() < 1e-4 * abs(columns).max()
