@@ -26,6 +26,7 @@ from ssopt.grid.network import Network
 from ssopt.grid.power_flow import power_flow
 from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.io.networks.cases import load_case, write_case
+from ssopt.io.readings.forecasts import pseudo_measurements
 from ssopt.io.readings.measurements import read_measurements, read_meters, write_measurements
 from ssopt.io.truth import read_truth
 from ssopt.models.augment import augment
@@ -103,6 +104,7 @@ __all__ = [
     "plots",
     "pmu_meters",
     "power_flow",
+    "pseudo_measurements",
     "read_measurements",
     "read_meters",
     "read_truth",

@@ -57,7 +57,7 @@ class Candidates:
         self.grid: GridParameters | None = None
         self.branches: Ints = np.zeros(0, int)
         self.rows = self.branches  # each parameter's branch, or its bus's position
-        if model.net is not None and follows_its_network(model):
+        if isinstance(model.net, Network) and follows_its_network(model):
             self._take_network(model.net)
         self.count = self.first_status + len(self.branches)
 
@@ -161,7 +161,7 @@ class Candidates:
 
 def follows_its_network(model: Model) -> bool:
     """Whether it can be had on other branches. A user's own model of a grid may lack the hooks."""
-    if (net := model.net) is None:
+    if not isinstance(net := model.net, Network):
         return False
     grid = GridParameters(net, np.zeros(1, int), ["bs"], np.zeros(0, int))
     try:

@@ -10,6 +10,7 @@ import pandas as pd
 from ssopt.arrays import Floats, Ints
 from ssopt.causes.explanation import Explanation
 from ssopt.errors import InputError
+from ssopt.grid.kinds import Grid
 from ssopt.grid.network import Network
 from ssopt.models.base import Model
 
@@ -19,7 +20,7 @@ class Corrections:
     """`net` has the fitted parameters. Each frame has its `switched` branches, and its state."""
 
     given: Model
-    net: Network | None
+    net: Grid | None
     switched: list[tuple[int, ...]]
     states: list[Floats | None]
     times: pd.Index
@@ -28,7 +29,7 @@ class Corrections:
     def of(cls, found: Explanation, used: Ints, times: pd.Index) -> Self:
         """A frame that was not `used` has the status of the last one that was."""
         model, frames = found.evidence.model, len(times)
-        if (net := model.net) is not None and found.free:
+        if isinstance(net := model.net, Network) and found.free:
             net = found.evidence.grid(found.free).network(net, found.values)
         own = found.shared[: len(model.extra_unknowns)]
         states = {k: np.r_[x, own] for k, x in zip(used.tolist(), found.states, strict=True)}
@@ -49,7 +50,7 @@ class Corrections:
 
     def model(self, frame: int) -> Model:
         rows, net = self.switched[self.number(frame)], self.net
-        if net is None or (net is self.given.net and not rows):
+        if not isinstance(net, Network) or (net is self.given.net and not rows):
             return self.given
         if rows not in self._models:
             self._models[rows] = self.given.with_network(net.switched(rows) if rows else net)

@@ -18,6 +18,7 @@ from ssopt.diagnostics import misfit
 from ssopt.diagnostics.residuals import ChiSquare, chi_square
 from ssopt.errors import InputError, listing, notice, option
 from ssopt.fitting.fit import FEW
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.models.base import Model, check_model
 from ssopt.models.frames import as_frames, checked_frame
 
@@ -40,7 +41,9 @@ def diagnose(model: Model, z: Any, *, confidence: float = 0.99, limit: int = 20)
     for frame in data.z:
         checked_frame(model, frame)
     times = pd.RangeIndex(count, name="frame") if data.time is None else data.time.rename("time")
-    if model.net is not None and not follows_its_network(model):
+    if isinstance(model.net, Feeder):
+        notice("On a feeder, only meters are looked at: no impedance, tap or switch is.")
+    elif model.net is not None and not follows_its_network(model):
         notice(
             "Only meters are looked at, since this model's readings do not follow its network. "
             "For that it needs with_parameters and with_network, and an H that is not edited."

@@ -1,7 +1,7 @@
 """What `diagnose` gives: a table that can also put its findings right."""
 
 from html import escape
-from typing import ClassVar, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from ssopt.errors import InputError
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.options import Options
 from ssopt.estimators.static import WLS
-from ssopt.grid.network import Network
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
 
@@ -61,7 +60,7 @@ class Diagnosis(pd.DataFrame):
         """Each frame's state in its own `model`; None for a frame that was not used."""
         return [None if x is None else x.copy() for x in self._corrections.states]
 
-    def network(self, frame: int = -1) -> Network:
+    def network(self, frame: int = -1) -> Any:
         """The network with the fitted parameters, and with its branches as they were in a frame."""
         if (net := self.model(frame).net) is None:
             raise InputError(f"A {type(self.model()).__name__} has no network.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from ssopt.arrays import Floats
 from ssopt.causes.candidates import Candidates, Cause
+from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
 from ssopt.models.augmented import WithGridParameters
 from ssopt.models.base import Model
@@ -41,11 +42,11 @@ class Evidence:
     def assumed(self, switched: Numbers, free: Numbers = ()) -> Model:
         """The model with these branches in their other status, and these parameters unknown."""
         if (switched, free) not in self._models:
-            assert self.model.net is not None
             if free:
                 unknowns = [Unknown(str(field)) for field in self.grid(free).fields]
                 model: Model = WithGridParameters(self.assumed(switched), unknowns, self.grid(free))
             else:
+                assert isinstance(self.model.net, Network)
                 model = self.model.with_network(self.model.net.switched(switched))
             self._models[switched, free] = model
         return self._models[switched, free]

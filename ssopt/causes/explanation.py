@@ -17,6 +17,7 @@ from ssopt.fitting.stopping import Stop
 from ssopt.fitting.window import Assembler, Frame, Window
 from ssopt.formulation.losses import QUADRATIC, Huber, Loss
 from ssopt.formulation.program import Program
+from ssopt.grid.network import Network
 from ssopt.linalg.factor import Factor, RankError
 from ssopt.linalg.patterns import unit_rows
 from ssopt.models.base import Model
@@ -68,7 +69,9 @@ class Explanation:
     @cached_property
     def closed(self) -> Mask:
         """Frames by branches."""
-        return np.array([base.net.closed if base.net else [] for base in self.bases], bool)
+        return np.array(
+            [base.net.closed if isinstance(base.net, Network) else [] for base in self.bases], bool
+        )
 
     @cached_property
     def acting(self) -> list[tuple[int, ...]]:

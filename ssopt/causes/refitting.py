@@ -10,6 +10,7 @@ from ssopt.causes.candidates import Cause
 from ssopt.causes.explanation import Explanation, Linearised
 from ssopt.causes.screening import Screen
 from ssopt.errors import InputError
+from ssopt.grid.network import Network
 from ssopt.linalg.factor import RankError
 
 _VAST, _SIGMAS = 10.0, 4.0
@@ -43,7 +44,7 @@ def from_afar(before: Explanation, cause: Cause, robust: bool) -> Explanation | 
         models = {
             base: base.with_network(grid.network(base.net, value))
             for base in set(near.bases)
-            if base.net
+            if isinstance(base.net, Network)
         }
         states = [near.start(frame, models[base]) for frame, base in enumerate(near.bases)]
         fits.append(replace(near, states=states, shared=shared).fitted(robust))

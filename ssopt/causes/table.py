@@ -40,6 +40,8 @@ def findings_table(
                      fall, fall / misfit, RIVALS_APART.join(names), meter])  # fmt: skip
     table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)
     types: dict[str, Any] = dict.fromkeys([*_PLACES, "meter"], "Int64")
+    if (meters := explanation.evidence.model.meters) is not None and meters.by_phase:
+        types |= {"bus": object, "to_bus": object}
     types |= dict.fromkeys(("given", "value", "std", "reduction", "explained"), float)
     labels = pd.Series(times.astype("Int64") if times.dtype.kind in "iu" else times)
     when = {end: labels.reindex(table[end].astype(int)).array for end in ("start", "stop")}

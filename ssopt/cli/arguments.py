@@ -11,9 +11,9 @@ from ssopt.cli.output import STDOUT, destination, say
 from ssopt.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from ssopt.grid.network import Network
-    from ssopt.models.balanced.grid import GridModel
+    from ssopt.grid.kinds import Grid
     from ssopt.models.measurements import Measurements
+    from ssopt.models.metered import MeteredModel
     from ssopt.models.meters import Meters
 
 
@@ -27,8 +27,9 @@ Case = Annotated[
     str,
     typer.Argument(
         metavar="CASE",
-        help="ieee14, ieee30, ieee57, ieee118, ieee300, a MATPOWER case's name, a .m or .mat "
-        "file, a folder of CSV tables, or a pandapower .json file.",
+        help="ieee14, ieee30, ieee57, ieee118, ieee300, the feeder ieee13, a MATPOWER case's "
+        "name, a .m or .mat file, a folder of CSV tables, a pandapower .json or an OpenDSS "
+        ".dss file.",
     ),
 ]
 Readings = Annotated[
@@ -63,8 +64,16 @@ MeterTable = Annotated[
 ZeroInjection = Annotated[
     str | None,
     typer.Option(
-        metavar="auto|7,9",
+        metavar="auto|none|7,9",
         help="Buses that inject exactly nothing; auto takes those with no load or generator.",
+        show_default="none; on a feeder, auto but for metered injections",
+    ),
+]
+Forecasts = Annotated[
+    float | None,
+    typer.Option(
+        metavar="SHARE",
+        help="Add a feeder's loads as pseudo-measurements, with this error, such as 0.3.",
     ),
 ]
 Plot = Annotated[
@@ -123,11 +132,38 @@ def settings(items: Iterable[str] | None, flag: str) -> dict[str, Any]:
     return result
 
 
-def zero_injection_buses(text: str | None) -> bool | list[int]:
-    return True if text == "auto" else numbers(text, "--zero-injection") or False
+def buses(net: "Grid", text: str | None, flag: str) -> list[Any]:
+    """A feeder's have names."""
+    from ssopt import Feeder
+
+    return numbers(text, flag, str if isinstance(net, Feeder) else int)
 
 
-def planned_meters(net: "Network", pmus: str | None, scada: bool) -> "Meters":
+def zero_injections(net: "Grid", text: str | None) -> dict[str, Any]:
+    """The argument that the flag stands for; none, if it is not given."""
+    if text is None:
+        return {}
+    chosen = text == "auto" if text in ("auto", "none") else buses(net, text, "--zero-injection")
+    return {"zero_injection": chosen or False}
+
+
+def with_forecasts(net: "Grid", data: "Measurements", error: float | None) -> "Measurements":
+    from ssopt import pseudo_measurements
+
+    return data if error is None else pseudo_measurements(net, data, error=error)
+
+
+def planned(net: "Grid", pmus: str | None, scada: bool, forecasts: float | None) -> "Measurements":
+    """The meters that these flags ask for, with no frames."""
+    import numpy as np
+
+    from ssopt import Measurements
+
+    meters = _planned_meters(net, pmus, scada)
+    return with_forecasts(net, Measurements(meters, np.zeros((0, len(meters)))), forecasts)
+
+
+def _planned_meters(net: "Grid", pmus: str | None, scada: bool) -> "Meters":
     from ssopt import place_pmus, pmu_meters, scada_meters
 
     if pmus is None and scada:
@@ -135,17 +171,18 @@ def planned_meters(net: "Network", pmus: str | None, scada: bool) -> "Meters":
     if pmus in (None, "optimal"):
         meters = pmu_meters(net, place_pmus(net))
     else:
-        meters = pmu_meters(net, None if pmus == "all" else numbers(pmus, "--pmus"))
+        meters = pmu_meters(net, None if pmus == "all" else buses(net, pmus, "--pmus"))
     return scada_meters(net) + meters if scada else meters
 
 
 def modelled(
-    net: "Network", data: "Measurements", name: str, zero_injection: str | None = None
-) -> tuple["GridModel", "Measurements"]:
+    net: "Grid", data: "Measurements", name: str, zero_injection: str | None = None
+) -> tuple["MeteredModel", "Measurements"]:
     """The named model of these readings, and those of them that it can use."""
     from dataclasses import replace
 
     from ssopt import ACModel, DCModel, PMUModel
+    from ssopt.grid.kinds import balanced
     from ssopt.models.balanced.dc import DC_TYPES
     from ssopt.models.balanced.pmu import all_phasors
 
@@ -156,12 +193,14 @@ def modelled(
         name = "pmu" if all_phasors(net, meters) else "ac"
     if name not in kinds:
         raise unknown("model", name, ["auto", *kinds])
+    if name == "dc":
+        balanced(net, "The DC model")
     if name == "dc" and not (used := meters.of_type(*DC_TYPES)).all():
         if not used.any():
             raise InputError("The DC model reads only p and va, and there are no such readings.")
         say(f"The DC model reads only p and va: {(~used).sum()} other meters are left out.")
         data = replace(data, meters=meters[used], z=data.z[:, used])
-    return kinds[name](net, data.meters, zero_injection=zero_injection_buses(zero_injection)), data
+    return kinds[name](net, data.meters, **zero_injections(net, zero_injection)), data
 
 
 def check_paths(
@@ -173,7 +212,7 @@ def check_paths(
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     from ssopt.io.files import check_outputs
-    from ssopt.io.networks.cases import case_file, case_format
+    from ssopt.io.networks.cases import case_file, case_files, case_format
     from ssopt.io.tables import write as results
     from ssopt.plots import style
 
@@ -188,4 +227,11 @@ def check_paths(
     files = [table for table in tables if table not in (None, STDOUT)]
     for table in filter(None, files):
         results.check_format(table)
-    check_outputs([*files, plot], [*map(case_file, cases), *inputs], case)
+    check_outputs(
+        [*files, plot],
+        [
+            *(file for own in filter(None, map(case_file, cases)) for file in case_files(own)),
+            *inputs,
+        ],
+        case,
+    )

@@ -1,7 +1,7 @@
 """`ssopt check` and `ssopt place`: whether meters suffice, and where they should go."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +21,7 @@ def check(
     decimal: given.Decimal = None,
     encoding: given.Encoding = None,
     sheet: given.Sheet = None,
+    forecasts: given.Forecasts = None,
 ) -> None:
     """Report observability, critical meters and conditioning.
 
@@ -42,7 +43,9 @@ def check(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
         sheet=sheet,
     )  # fmt: skip
-    grid, data = given.modelled(net, data, model, zero_injection)
+    grid, data = given.modelled(
+        net, given.with_forecasts(net, data, forecasts), model, zero_injection
+    )
     missing = np.isnan(data.z)
     never = missing.all(axis=0)
     report = ssopt.observability(grid, np.where(never, np.nan, 0.0))
@@ -104,10 +107,10 @@ def place(
     net = ssopt.load_case(case)
     buses = ssopt.place_pmus(
         net,
-        required=given.numbers(require, "--require"),
-        forbidden=given.numbers(forbid, "--forbid"),
-        costs=None if costs is None else _read_costs(costs),
-        zero_injection=given.zero_injection_buses(zero_injection),
+        required=given.buses(net, require, "--require"),
+        forbidden=given.buses(net, forbid, "--forbid"),
+        costs=None if costs is None else _read_costs(costs, isinstance(net, ssopt.Feeder)),
+        **given.zero_injections(net, zero_injection),
         redundant=redundant,
         time_limit=as_positive(time_limit, "--time-limit"),
     )
@@ -117,7 +120,7 @@ def place(
         save_figure(ssopt.plots.network(net, buses), plot)
 
 
-def _read_costs(path: Path) -> dict[int, float]:
+def _read_costs(path: Path, named: bool) -> dict[Any, float]:
     import numpy as np
 
     from ssopt.io.tables.read import read_table
@@ -129,11 +132,16 @@ def _read_costs(path: Path) -> dict[int, float]:
     if not len(table):
         raise InputError(f"{path} has no rows below its header.")
     at = names.index("bus"), names.index("cost")
-    buses, costs = table.numbers(*at)
-    table.fault(buses != np.round(buses), at[0], "{} is not a bus number")
+    buses: np.ndarray
+    if named:
+        (codes, texts), [costs] = table.labels(at[0]), table.numbers(at[1])
+        buses = np.char.lower(texts)[codes]
+    else:
+        buses, costs = table.numbers(*at)
+        table.fault(buses != np.round(buses), at[0], "{} is not a bus number")
     table.fault(~(costs >= 0) & ~table.faulty(at[1]), at[1], "{} is not a cost of zero or more")
     again = np.ones(len(buses), bool)
     again[np.unique(buses, return_index=True)[1]] = False
     table.fault(again, at[0], "bus {} has a cost already")
     table.check()
-    return dict(zip(buses.astype(int).tolist(), costs.tolist(), strict=True))
+    return dict(zip(buses.astype(str if named else int).tolist(), costs.tolist(), strict=True))

@@ -48,6 +48,7 @@ def compare(
     outliers: given.Outliers = 0.03,
     output: given.Output = None,
     plot: given.Plot = None,
+    forecasts: given.Forecasts = None,
 ) -> None:
     """Solve one program on every solver that can take it.
 
@@ -57,7 +58,6 @@ def compare(
 
     Example: ssopt compare ieee14 ieee118 ieee300 --estimator huber --plot solvers.png
     """
-    import numpy as np
     import pandas as pd
 
     import ssopt
@@ -77,8 +77,7 @@ def compare(
 
     comparisons, tables, relaxed = [], [], estimator.lower() in ("socp", "sdp")
     for net in [ssopt.load_case(case) for case in cases]:
-        meters = given.planned_meters(net, pmus, scada or relaxed)
-        blank = ssopt.Measurements(meters, np.zeros((0, len(meters))))
+        blank = given.planned(net, pmus, scada or relaxed, forecasts)
         grid = given.modelled(net, blank, model, zero_injection)[0]
         # The estimator only carries the past from frame to frame, so any quick solver will do.
         settings: dict[str, Any] = (

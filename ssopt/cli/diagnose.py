@@ -65,7 +65,8 @@ def diagnose(
         raise InputError(f"--confidence must lie between 0 and 1, not {confidence:g}.")
     tables = [output or STDOUT, readings, voltages]
     given.check_paths(tables, plot, [case], measurements, meters, case=network)
-    net = ssopt.load_case(case).replace(keep_open=True)
+    if isinstance(net := ssopt.load_case(case), ssopt.Network):
+        net = net.replace(keep_open=True)
     data = ssopt.read_measurements(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
         sheet=sheet,
@@ -122,10 +123,13 @@ def _for_last_network(found: "Diagnosis") -> "Measurements":
     """The frames since the last switching, by meters as the corrected case names them."""
     import numpy as np
 
+    from ssopt.grid.network import Network
     from ssopt.models.meters import Meters
     from ssopt.models.placing import locate
 
     data, net = found.readings, found.network()
+    if not isinstance(net, Network):
+        return data
     others = [k for k in range(len(data.z)) if found.network(k) is not net]
     data, meters = data[max(others, default=-1) + 1 :], data.meters
     assert meters is not None

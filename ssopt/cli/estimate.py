@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ssopt.estimators.result import Result
 
 _VOLTAGES = {"vm": ".5f", "va": ".4f", "vm_std": ".5f", "va_std": ".4f"}
+_VOLTAGES |= {"unbalance": ".5f", "unbalance_std": ".5f"}
 _SUSPECTS = {"reading": ".5g", "fitted": ".5g", "normalised_residual": ".2f", "weight": ".2f"}
 _LISTED = 20
 _DIAGNOSE = "If the network may be wrong, and not the meters, run `ssopt diagnose`."
@@ -102,11 +103,12 @@ def estimate(
     decimal: given.Decimal = None,
     encoding: given.Encoding = None,
     sheet: given.Sheet = None,
+    forecasts: given.Forecasts = None,
 ) -> None:
     """Estimate bus voltages from a table of readings.
 
-    The columns are time (if the input has it), bus, vm in per unit and va in degrees. The figure
-    is the last frame's voltage profile.
+    The columns are time (if the input has it), bus, vm in per unit and va in degrees; for a feeder,
+    also phase and unbalance. The figure is the last frame's voltage profile.
 
     Example: ssopt estimate ieee14 readings.csv --estimator hampel -o voltages.csv
     """
@@ -125,7 +127,9 @@ def estimate(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
         sheet=sheet,
     )  # fmt: skip
-    grid, data = given.modelled(net, data, model, zero_injection)
+    grid, data = given.modelled(
+        net, given.with_forecasts(net, data, forecasts), model, zero_injection
+    )
     options: dict[str, Any] = {
         "solver_options": given.settings(solver_option, "--solver-option"),
         "window": None if window is None else as_count(window, "--window"),

@@ -47,6 +47,7 @@ def simulate(
     decimal: given.Decimal = None,
     encoding: given.Encoding = None,
     sheet: given.Sheet = None,
+    forecasts: given.Forecasts = None,
 ) -> None:
     """Make noisy readings from a case's power flow, or from a table of true voltages.
 
@@ -69,9 +70,7 @@ def simulate(
         raise InputError(f"{listing(idle)} is for reading --from-truth, which is not given.")
     given.check_paths([output, truth], None, [case], source)
     net = ssopt.load_case(case)
-    model = (ssopt.ACModel if scada else ssopt.PMUModel)(
-        net, given.planned_meters(net, pmus, scada)
-    )
+    model = given.modelled(net, given.planned(net, pmus, scada, forecasts), "auto")[0]
     course = None if source is None else ssopt.read_truth(source, net, **how)
     data = ssopt.simulate(
         model, frames, seed, outliers, drift, truth=course, noise=noise, dropouts=dropouts

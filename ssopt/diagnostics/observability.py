@@ -11,6 +11,7 @@ from ssopt.arrays import Floats, Mask, Sparse, as_floats, scale_rows
 from ssopt.diagnostics.leverage import leverage_weights
 from ssopt.diagnostics.placement import pmus_to_see
 from ssopt.errors import InputError, listing
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.linalg import rank
 from ssopt.linalg.augmented import NULL_ENTRY, null_vectors
 from ssopt.models.base import Model, check_model
@@ -49,18 +50,20 @@ class Observability:
         return np.flatnonzero(self._free).tolist()
 
     @property
-    def unobservable_buses(self) -> list[int]:
+    def unobservable_buses(self) -> list[Any]:
         return free_buses(self.model, self._free)
 
     @cached_property
-    def islands(self) -> list[list[int]]:
+    def islands(self) -> list[list[Any]]:
         """Connected groups of buses whose voltages are known relative to each other, largest first.
 
-        An unobservable bus that is tied to no other is in none.
+        An unobservable bus that is tied to no other is in none. On a feeder, none of them is.
         """
         model, net, positions = self.model, self.model.net, self.model.state_positions
         if net is None or positions is None or model.state_types is None:
             return []
+        if isinstance(net, Feeder):
+            return self._feeder_islands(net)
         f, t = (end[net.closed] for end in net.end_positions)
         inside = ~np.isnan(model.phasors(self._x))  # a subset has only some of the buses
         known = inside[f] & inside[t]
@@ -78,6 +81,15 @@ class Observability:
         alone = (np.bincount(label)[label] == 1)[shown] & shown.index.isin(self.unobservable_buses)
         groups = shown.index[~alone].groupby(label[shown[~alone]]).values()
         return sorted((sorted(group.tolist()) for group in groups), key=lambda g: (-len(g), g))
+
+    def _feeder_islands(self, net: Feeder) -> list[list[str]]:
+        inside = net.buses_at(np.flatnonzero(~np.isnan(self.model.phasors(self._x))))
+        known = net.bus_names.isin(inside) & ~net.bus_names.isin(self.unobservable_buses)
+        f, t = net.branches.ends[["near", "far"]].to_numpy().T
+        graph = sp.csr_array((1.0 * (known[f] & known[t]), (f, t)), (net.n_buses,) * 2)
+        label = connected_components(graph > 0, directed=False)[1]
+        groups = net.bus_names[known].groupby(label[known]).values()
+        return sorted((group.tolist() for group in groups), key=lambda group: -len(group))
 
     @cached_property
     def critical(self) -> list[int]:
@@ -114,10 +126,12 @@ class Observability:
         return spare[0][rank.completing_rows(self._A, self._free, spare[1])]
 
     @cached_property
-    def missing_pmus(self) -> list[int]:
+    def missing_pmus(self) -> list[Any]:
         """On the PMU model, a small set of buses where added PMUs would make it observable."""
         net, positions = self.model.net, self.model.state_positions
         if net is None or positions is None or self.model.state_types is None:
+            return []
+        if isinstance(net, Feeder) and not self.model.linear:
             return []
         unseen = positions[self._free & np.isin(self.model.state_types, ("v_re", "v_im"))]
         return pmus_to_see(net, np.unique(unseen)) if len(unseen) else []

@@ -9,23 +9,26 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import connected_components
 
-from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, as_positive, require
+from ssopt.arrays import Floats, Ints, Mask, Sparse, as_floats, as_positive, require, with_values
 from ssopt.errors import InputError, SolverError, listing, notice
-from ssopt.grid.network import Network, check_network
+from ssopt.grid.kinds import Grid, check_grid
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.sight import sight
 from ssopt.linalg.rank import free_columns
 from ssopt.models.balanced.grid import zero_injection_positions
+from ssopt.models.three_phase.legs import possible_legs
 
 
 def place_pmus(
-    net: Network,
+    net: Grid,
     *,
-    required: Iterable[int] = (),
-    forbidden: Iterable[int] = (),
-    costs: Mapping[int, float] | None = None,
-    zero_injection: bool | Iterable[int] = False,
+    required: Iterable[Any] = (),
+    forbidden: Iterable[Any] = (),
+    costs: Mapping[Any, float] | None = None,
+    zero_injection: bool | Iterable[Any] = False,
     redundant: bool = False,
     time_limit: float = 300.0,
-) -> list[int]:
+) -> list[Any]:
     """The buses of a cheapest placement. A PMU reads its bus's voltage and its branches' currents.
 
     costs           by bus number; 1 for a bus that is left out
@@ -33,15 +36,13 @@ def place_pmus(
     redundant       stay observable after the loss of any one PMU
     time_limit      seconds, after which the best placement so far is given, with a warning
     """
-    check_network(net)
-    n = net.n_buses
-    lower, upper = np.zeros(n), 1.0 - net.live_buses["auxiliary"].to_numpy()
-    lower[net.positions(list(required))] = 1
-    upper[net.positions(list(forbidden))] = 0
+    check_grid(net)
+    n, (buses, usable, _) = net.n_buses, _sites(net)
+    lower, upper = np.zeros(n), 1.0 * usable
+    lower[net.bus_positions(list(required))] = 1
+    upper[net.bus_positions(list(forbidden))] = 0
     if (lower > upper).any():
-        raise InputError(
-            f"Bus {listing(net.bus_numbers[lower > upper])} is required and forbidden."
-        )
+        raise InputError(f"Bus {listing(buses[lower > upper])} is required and forbidden.")
     cost = np.ones(n)
     if costs is not None:
         if not hasattr(costs, "items"):
@@ -49,26 +50,37 @@ def place_pmus(
         given = dict(costs.items())
         values = as_floats(list(given.values()), "costs")
         require(np.isfinite(values) & (values >= 0), values, "costs", "zero or more")
-        cost[net.positions(list(given))] = values
-    cover = _Cover(net, zero_injection_positions(net, zero_injection), 2 if redundant else 1)
+        cost[net.bus_positions(list(given))] = values
+    cover = _Cover(net, _idle_nodes(net, zero_injection), 2 if redundant else 1)
     chosen = cover.solve(cost, Bounds(lower, upper), as_positive(time_limit, "time_limit"))
-    return sorted(net.bus_numbers[chosen].tolist())
+    return sorted(buses[chosen].tolist())
 
 
-def pmus_to_see(net: Network, positions: Ints) -> list[int]:
-    """The buses of a few PMUs that see these positions. An auxiliary bus follows from the rest."""
-    real = ~net.live_buses["auxiliary"].to_numpy()
-    sees = _sight(net)[positions[real[positions]]]
-    rows, options = LinearConstraint(sees, lb=1), {"time_limit": 10.0, "mip_rel_gap": 0.01}
+def pmus_to_see(net: Grid, positions: Ints) -> list[Any]:
+    """The buses of a few PMUs that see these nodes. An auxiliary bus follows from the rest."""
+    buses, usable, sees = _sites(net)
+    positions = positions[~net.auxiliary[positions]]
+    rows, options = (
+        LinearConstraint(sees[positions], lb=1),
+        {"time_limit": 10.0, "mip_rel_gap": 0.01},
+    )
     ones = np.ones(net.n_buses)
-    x = milp(ones, constraints=rows, integrality=ones, bounds=Bounds(0, real), options=options).x
-    chosen = positions[real[positions]] if x is None else np.flatnonzero(x > 0.5)
-    return sorted(net.bus_numbers[chosen].tolist())
+    x = milp(ones, constraints=rows, integrality=ones, bounds=Bounds(0, usable), options=options).x
+    return net.buses_at(positions) if x is None else sorted(buses[x > 0.5].tolist())
 
 
-def _sight(net: Network) -> Sparse:
-    """Which buses a PMU at each bus sees: its own and its neighbours."""
-    return (net.graph + sp.eye_array(net.n_buses)).sign().tocsr()
+def _sites(net: Grid) -> tuple[np.ndarray, Mask, Sparse]:
+    """The buses, which of them can have a PMU, and from which of them each node is seen."""
+    if isinstance(net, Feeder):
+        return net.bus_names.to_numpy(), np.isin(np.arange(net.n_buses), net.node_bus), sight(net)
+    return net.bus_numbers, ~net.auxiliary, (net.graph + sp.eye_array(net.n_buses)).sign().tocsr()
+
+
+def _idle_nodes(net: Grid, buses: bool | Iterable[Any]) -> Ints:
+    if not isinstance(net, Feeder):
+        return zero_injection_positions(net, buses)
+    legs = possible_legs(net, buses, np.zeros((2, 0), int))
+    return np.setdiff1d(np.arange(net.n_nodes), legs)
 
 
 class _Cover:
@@ -78,11 +90,11 @@ class _Cover:
     list, so each placement is tested on the real rank, and the sets it leaves open are added.
     """
 
-    def __init__(self, net: Network, zero: Ints, depth: int) -> None:
+    def __init__(self, net: Grid, zero: Ints, depth: int) -> None:
         self.net, self.depth = net, depth
-        self.sees = _sight(net)
-        self.equations = self.sees[zero].tocsc()
-        Y = net.admittance.bus[zero]
+        self.sees = _sites(net)[2]
+        Y = (net.admittance if isinstance(net, Feeder) else net.admittance.bus)[zero]
+        self.equations = sp.csc_array(with_values(Y, np.ones(Y.nnz)))
         self.kirchhoff = sp.block_array([[Y.real, -Y.imag], [Y.imag, Y.real]], format="csc")
         alone = np.flatnonzero(np.diff(self.equations.indptr) == 0)
         self.sets: list[Ints] = list(alone[:, None])
@@ -118,7 +130,7 @@ class _Cover:
         """A zero injection can stand in for the PMUs at one bus, its own or a neighbour."""
         n, pairs = len(cost), self.equations.tocoo()
         k = np.arange(pairs.nnz)
-        helps = sp.csr_array((np.ones(len(k)), (pairs.col, k)), shape=(n, len(k)))
+        helps = sp.csr_array((np.ones(len(k)), (pairs.col, k)), shape=(pairs.shape[1], len(k)))
         spent = sp.csr_array((np.ones(len(k)), (pairs.row, n + k)), (pairs.shape[0], n + len(k)))
         constraints = [
             LinearConstraint(sp.hstack([self.sees, self.depth * helps]), lb=self.depth),
@@ -137,12 +149,12 @@ class _Cover:
         """For each set, the buses from which a PMU sees some of it."""
         indptr = np.cumsum([0, *map(len, sets)])
         members = np.concatenate([np.zeros(0, int), *sets])
-        shape = len(sets), self.net.n_buses
+        shape = len(sets), self.net.n_nodes
         return (sp.csr_array((np.ones(len(members)), members, indptr), shape) @ self.sees).sign()
 
     def _require_feasible(self, allowed: Mask) -> None:
         if gaps := self._open_sets(allowed):
-            buses = self.net.bus_numbers[np.unique(np.concatenate(gaps))]
+            buses = self.net.node_names[np.unique(np.concatenate(gaps))]
             after = " after the loss of one PMU" * (self.depth > 1)
             raise InputError(
                 f"No placement can keep bus {listing(buses)} observable{after}: too few of the "
@@ -158,14 +170,14 @@ class _Cover:
         for region in self._open_among(np.flatnonzero(seen <= 1)):
             near = self.sees[region]
             for pmu in np.unique(near.indices[chosen[near.indices]]):
-                lost = np.isin(region, self.sees[[pmu]].indices)
+                lost = near[:, [pmu]].toarray().ravel() > 0
                 gaps += self._open_among(region[(seen[region] == 0) | lost])
         return gaps
 
     def _open_among(self, unseen: Ints) -> list[Ints]:
         """The groups of these buses that stay undetermined when all others are known."""
         if len(unseen) and self.kirchhoff.nnz:
-            columns = self.kirchhoff[:, np.r_[unseen, unseen + self.net.n_buses]].tocsr()
+            columns = self.kirchhoff[:, np.r_[unseen, unseen + self.net.n_nodes]].tocsr()
             free = free_columns(columns[np.diff(columns.indptr) > 0])
             unseen = unseen[free.reshape(2, -1).any(axis=0)]
         if not len(unseen):

@@ -92,7 +92,11 @@ class Estimate:
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
-        """`vm` in per unit and `va` in degrees, by bus number."""
+        """`vm` in per unit and `va` in degrees, by bus number.
+
+        A feeder's are by bus and phase, with each bus's negative over its positive sequence as the
+        `unbalance`.
+        """
         return self.model.voltages(self.x)
 
     @cached_property

@@ -178,11 +178,13 @@ class Result:
     def to_frame(self) -> pd.DataFrame:
         """One row for each frame and bus: `time` (or `frame`), `bus`, `vm`, `va`, and error bars.
 
-        Without a grid, the columns are `state` and `x`.
+        A feeder's also have `phase` and `unbalance`. Without a grid, the columns are
+        `state` and `x`.
         """
         index, columns = self.model.result_index, self._columns() | (self._error_bars or {})
         flat = {name: values.ravel() for name, values in columns.items()}
-        return self._by_frame(pd.DataFrame({index.name: np.tile(index, len(self.x))} | flat))
+        places = {name: np.tile(index.get_level_values(name), len(self.x)) for name in index.names}
+        return self._by_frame(pd.DataFrame(places | flat))
 
     def _columns(self) -> dict[str, Floats]:
         """The model's report, frames by rows."""

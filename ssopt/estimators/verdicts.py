@@ -86,9 +86,10 @@ def _ambiguity(fit: Fit) -> str:
         k = np.abs(states[0] - states[1]).argmax()
         where, (given, other) = f"state {k} is", (f"{x[k]:.6g}" for x in states)
     else:
-        tables = [model.voltages(x).dropna() for x in states]
+        tables = [model.voltages(x).dropna(subset=["vm", "va"]) for x in states]
         first, second = (t["vm"] * np.exp(1j * np.radians(t["va"])) for t in tables)
-        where = f"bus {(bus := (first - second).abs().idxmax())} has"
+        bus = (first - second).abs().idxmax()
+        where = f"bus {'.'.join(map(str, np.atleast_1d(bus)))} has"
         given, other = (f"{t['vm'][bus]:.4f} p.u. at {t['va'][bus]:.2f}°" for t in tables)
     return (
         f"Two states fit these readings equally: {where} {given} in the estimate, and {other} in "

@@ -28,10 +28,10 @@ def versions() -> dict[str, str]:
     return found
 
 
-def hash_input(path: Path) -> str:
-    """The SHA-256 of a file, or of the tables in a folder, with Unix line endings."""
+def hash_input(path: Path, *more: Path) -> str:
+    """The SHA-256 of a file and any more, or of the tables in a folder, with Unix line endings."""
     try:
-        return _digest(sorted(path.glob("*.csv")) if path.is_dir() else [path])
+        return _digest(sorted(path.glob("*.csv")) if path.is_dir() else [path, *more])
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

@@ -225,6 +225,9 @@ class Network:
     def node_names(self) -> Ints:
         return self.bus_numbers
 
+    def bus_positions(self, buses: Any) -> Ints:
+        return self.positions(buses)
+
     def buses_at(self, positions: Ints) -> list[int]:
         return sorted(self.reported_buses.index[self.reported_buses.isin(positions)].tolist())
 
@@ -283,8 +286,3 @@ class Network:
             f"<Network {self.name}: {len(self.reported_buses)} buses, {len(self._branches)} "
             f"branches, {len(self._generators)} generators, base {self.base_mva:g} MVA>"
         )
-
-
-def check_network(net: object) -> None:
-    if not isinstance(net, Network):
-        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")

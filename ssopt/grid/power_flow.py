@@ -10,15 +10,22 @@ from scipy.sparse.linalg import splu
 from ssopt.arrays import Complexes, Floats, Mask
 from ssopt.errors import SolverError, listing, notice
 from ssopt.grid.angles import incidence, no_load_magnitudes, phase_shifts, stiffness
-from ssopt.grid.network import Network, check_network
+from ssopt.grid.kinds import Grid, check_grid
+from ssopt.grid.network import Network
+from ssopt.grid.three_phase.feeder import Feeder
 
 _MAX_ITERATIONS = 30
 _COLLAPSED = 0.6  # per unit
 
 
-def power_flow(net: Network) -> pd.DataFrame:
-    """The case's bus voltages: `vm` in per unit and `va` in degrees, by bus number."""
-    check_network(net)
+def power_flow(net: Grid) -> pd.DataFrame:
+    """The case's bus voltages: `vm` in per unit and `va` in degrees, by bus number.
+
+    A feeder's are by bus and phase, and have the `unbalance` too.
+    """
+    check_grid(net)
+    if isinstance(net, Feeder):
+        return net.report.table(net.flow.solve())
     return net._voltage_table(solve_voltages(net))
 
 

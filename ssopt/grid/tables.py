@@ -99,7 +99,7 @@ def complete(table: Any, columns: dict[str, Any], what: str) -> pd.DataFrame:
 
 def defaultable(columns: Mapping[str, Any]) -> list[str]:
     """The columns whose default may stand in for data that a user has under another name."""
-    rare = ("name", "auxiliary", *ASYMMETRY_COLUMNS)
+    rare = ("name", "auxiliary", "distance", *ASYMMETRY_COLUMNS)
     return [c for c, default in columns.items() if not isinstance(default, type) and c not in rare]
 
 

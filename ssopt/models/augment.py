@@ -8,6 +8,7 @@ import numpy as np
 
 from ssopt.arrays import Ints, as_floats
 from ssopt.errors import InputError, listing, unknown
+from ssopt.grid.kinds import balanced
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import BRANCH_PARAMETERS, SHUNT_PARAMETERS, GridParameters
 from ssopt.models.augmented import WithEffects, WithGains, WithGridParameters, varied_branches
@@ -47,7 +48,8 @@ def augment(
     if branches or shunts or clocks:
         if model.net is None:
             raise InputError(f"shunts, branches and clocks need a grid, and {model!r} has none.")
-        grid, on_grid = _grid_parameters(model.net, branches, shunts, clocks)
+        net = balanced(model.net, "An unknown of a branch, a shunt or a clock")
+        grid, on_grid = _grid_parameters(net, branches, shunts, clocks)
         if np.isin(grid.branches, varied_branches(model)).any():
             raise InputError("Give all the unknowns of one branch in one call of augment.")
     if model.meters is not None and model.meters.of_type(*ANGLE_TYPES)[meters].any():

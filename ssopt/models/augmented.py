@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, Sparse, as_vector, compact, scale_rows
 from ssopt.errors import InputError, UndefinedError
+from ssopt.grid.network import Network
 from ssopt.grid.parameters import GridParameters
 from ssopt.linalg.patterns import Pattern, Stacker
 from ssopt.models.base import Derived, Model
@@ -129,7 +130,7 @@ class WithGridParameters(Augmented):
     def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
         state, values = self._split(x)
         lost = np.isnan(values)
-        assert self.net is not None
+        assert isinstance(self.net, Network)
         net = self._grid.network(self.net, np.where(lost, self._grid.nominal, values))
         p, q = self._base.with_network(net).network_powers(state)
         branches = self._grid.branches[self._grid.slots[lost[: len(self._grid.slots)]]]

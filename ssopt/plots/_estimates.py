@@ -10,19 +10,21 @@ from ssopt.arrays import Floats
 from ssopt.errors import InputError, SsoptError
 from ssopt.estimators.estimate import Estimate
 from ssopt.estimators.result import Result
-from ssopt.plots.style import BLUE, ORANGE, RED, new_figure, plain
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.plots._feeder import along_feeder
+from ssopt.plots.style import BLUE, ORANGE, RED, Z95, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_Z95 = 1.96
 _HUGE = 5  # times the median error bar
 
 
 def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = None) -> "Figure":
     """Magnitudes and angles by bus, with 95% intervals where they are known.
 
-    Of a `Result`, its last solved frame. `truth` is a table such as `power_flow` gives.
+    Of a `Result`, its last solved frame. `truth` is a table such as `power_flow` gives. On a
+    feeder, it is each phase's magnitude and the unbalance, against the distance from the source.
     """
     if isinstance(estimate, Result):
         estimate = _last(estimate)
@@ -33,11 +35,13 @@ def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = No
         bars = estimate.error_bars
     except SsoptError:
         bars = None
+    if isinstance(net := estimate.model.net, Feeder):
+        return along_feeder(net, table, bars, truth)
     figure, axes = new_figure(2, size=(6.4, 4.4), sharex=True)
     at, size = np.arange(len(table)), float(np.clip(40 / np.sqrt(len(table)), 1, 4))
     for ax, name, label in zip(axes, ("vm", "va"), ("Magnitude (p.u.)", "Angle (°)"), strict=True):
         ax.errorbar(
-            at, table[name], None if bars is None else _Z95 * bars[f"{name}_std"], fmt="o",
+            at, table[name], None if bars is None else Z95 * bars[f"{name}_std"], fmt="o",
             ms=size, elinewidth=size / 4, capsize=2 * (len(at) <= 60), color=BLUE,
             label="Estimate" + ", with its 95% interval" * (bars is not None),
         )  # fmt: skip
@@ -52,7 +56,7 @@ def voltage_profile(estimate: Estimate | Result, truth: pd.DataFrame | None = No
                 zorder=3,
             )
         if bars is not None:
-            values, halves = table[name].to_numpy(), _Z95 * bars[f"{name}_std"].to_numpy()
+            values, halves = table[name].to_numpy(), Z95 * bars[f"{name}_std"].to_numpy()
             true = () if truth is None else truth[name].reindex(table.index)
             _fit_to_usual_bars(ax, values, halves, np.r_[values, true])
         ax.set_ylabel(label)

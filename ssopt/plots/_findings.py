@@ -9,7 +9,7 @@ from ssopt.arrays import Floats
 from ssopt.causes.diagnosis import Diagnosis
 from ssopt.causes.table import RIVALS_APART
 from ssopt.errors import InputError, printable
-from ssopt.plots._network import draw, finish, layout
+from ssopt.plots._network import draw, finish, layout, outline
 from ssopt.plots.style import BLUE, GREEN, ORANGE, RED, plain
 
 if TYPE_CHECKING:
@@ -31,12 +31,13 @@ def findings(diagnosis: Diagnosis) -> "Figure":
     if not isinstance(diagnosis, Diagnosis):
         raise InputError(f"Give what ssopt.diagnose returns, not a {type(diagnosis).__name__}.")
     net, table = diagnosis.original.net or diagnosis.network(), diagnosis.findings
-    xy = layout(net.switched(np.flatnonzero(~net.closed)))
-    figure, ax, size = draw(net, xy, [(np.ones(net.n_buses, bool), "o", None, None)])
+    graph = outline(net)
+    xy = layout(graph.switched(np.flatnonzero(~graph.closed)))
+    figure, ax, size = draw(graph, xy, [(np.ones(net.n_buses, bool), "o", None, None)])
     table = table[table["bus"].notna()].drop_duplicates(["kind", "name"])
     labels, shown = [], set()
     for row in table.itertuples():
-        near, far = xy[net.positions([row.bus, row.bus if pd.isna(row.to_bus) else row.to_bus])]
+        near, far = xy[net.bus_positions([row.bus, row.bus if pd.isna(row.to_bus) else row.to_bus])]
         colour, line, marker = _STYLES[what := _what(row)]
         legend, on_branch = None if what in shown else what, not pd.isna(row.to_bus)
         shown.add(what)

@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from ssopt.arrays import Floats, Mask, Sparse, compact
-from ssopt.grid.network import Network, check_network
-from ssopt.plots.style import BLUE, RED, new_figure
+from ssopt.grid.kinds import Grid, check_grid
+from ssopt.grid.network import Network
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.plots.style import BLUE, RED, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,19 +22,37 @@ _LABELLED = 120
 Group = tuple[Mask, str, str | None, str | None]
 
 
-def network(net: Network, pmus: Iterable[int] = (), unobservable: Iterable[int] = ()) -> "Figure":
+def network(net: Grid, pmus: Iterable[Any] = (), unobservable: Iterable[Any] = ()) -> "Figure":
     """The buses and branches, with PMUs and unobservable buses marked. It is not a map."""
-    check_network(net)
+    check_grid(net)
     every = np.arange(net.n_buses)
-    measured, lost = (np.isin(every, net.positions(list(b))) for b in (pmus, unobservable))
+    measured, lost = (np.isin(every, net.bus_positions(list(b))) for b in (pmus, unobservable))
     groups: list[Group] = [
         (~measured & ~lost, "o", None, "Bus"),
         (measured & ~lost, "s", BLUE, "PMU"),
         (lost & ~measured, "o", RED, "Unobservable"),
         (lost & measured, "s", RED, "PMU, yet unobservable"),
     ]
-    figure, ax, size = draw(net, layout(net), groups)
+    figure, ax, size = draw(graph := outline(net), layout(graph), groups)
     return finish(figure, ax, markerscale=8 / size)
+
+
+def outline(net: Grid) -> Network:
+    """A feeder's buses and branches, as a network."""
+    if not isinstance(net, Feeder):
+        return net
+    ends, fed = net.branches.listed, np.isin(np.arange(net.n_buses), net.node_bus[net.supply.nodes])
+    buses = {"bus": range(net.n_buses), "type": np.where(fed, "ref", "pq"), "name": net.bus_names}
+    branches = {"from_bus": ends["near"].to_numpy(), "to_bus": ends["far"].to_numpy(), "x": 1.0}
+    return _Outline(buses, branches)
+
+
+class _Outline(Network):
+    """Its buses go by their names."""
+
+    @property
+    def node_names(self) -> Any:
+        return np.array([plain(name[:9]) for name in self.buses["name"]])
 
 
 def draw(net: Network, xy: Floats, groups: list[Group]) -> tuple["Figure", Any, float]:
@@ -50,7 +70,7 @@ def draw(net: Network, xy: Floats, groups: list[Group]) -> tuple["Figure", Any, 
         fill = colour or ("white" if n <= _LABELLED else "0.6")
         ax.plot(*xy[chosen].T, marker, ms=size, mfc=fill, mec="0.25", mew=size / 25, label=label)
         for spot, bus in (
-            zip(xy[chosen], net.bus_numbers[chosen], strict=True) if n <= _LABELLED else ()
+            zip(xy[chosen], net.node_names[chosen], strict=True) if n <= _LABELLED else ()
         ):
             ax.text(*spot, str(bus), ha="center", va="center_baseline", in_layout=False,
                     color="white" if colour else "black",

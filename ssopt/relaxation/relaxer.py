@@ -15,6 +15,7 @@ from ssopt.formulation.losses import Loss
 from ssopt.formulation.program import Program
 from ssopt.formulation.setting import Setting
 from ssopt.formulation.terms import Constraints, Term
+from ssopt.grid.network import Network
 from ssopt.linalg.selected_inverse import factored
 from ssopt.models.base import Model
 from ssopt.relaxation.lifting import Kind, Lifting
@@ -56,7 +57,7 @@ class Relaxer:
             raise InputError(
                 "A relaxation takes no correlated errors: it would bound another cost."
             )
-        assert model.net is not None
+        assert isinstance(model.net, Network)
         self.model, self.lifting = model, Lifting(model.net, products, kind)
         m, self._squared = model.n_meters, products.squared[: model.n_meters]
         self._rows = self.lifting.rows[:m]

@@ -11,6 +11,7 @@ from pydantic import model_validator
 
 from ssopt.arrays import Floats, Ints, as_vector
 from ssopt.errors import InputError, listing
+from ssopt.grid.kinds import Grid, balanced
 from ssopt.grid.network import Network
 from ssopt.models.base import Model
 from ssopt.models.meters import Meters
@@ -43,7 +44,7 @@ class Spell(Table):
 class Shift(Spell):
     """The voltages at `buses` times `scale`, turned by `turn` radians; or the state plus `add`."""
 
-    buses: list[int] | None = None
+    buses: list[int | str] | None = None
     scale: Positive = 1.0
     turn: Finite = 0.0
     add: list[Finite] | None = None
@@ -68,7 +69,7 @@ class Shift(Spell):
         stuck = np.abs(model.phasors(state) - V) > 1e-9
         if stuck.any():
             raise InputError(
-                f"Bus {listing(model.net.bus_numbers[stuck])} cannot move so in this model: "
+                f"Bus {listing(model.net.node_names[stuck])} cannot move so in this model: "
                 "a reference angle is fixed, and so are the DC model's magnitudes."
             )
         return state
@@ -105,7 +106,7 @@ def with_open_branches(net: Network, rows: list[int]) -> Network:
     return opened
 
 
-def actual_networks(model: Model, outages: list[Outage], frames: int) -> Iterator[Network | None]:
+def actual_networks(model: Model, outages: list[Outage], frames: int) -> Iterator[Grid | None]:
     """For each frame, the network as it really is. It stays one object while nothing switches."""
     if outages and model.net is None:
         raise InputError(f"outages need a grid, and a {type(model).__name__} has none.")
@@ -113,8 +114,9 @@ def actual_networks(model: Model, outages: list[Outage], frames: int) -> Iterato
     for k in range(frames):
         if (now := [outage for outage in outages if outage.covers(k)]) != opened:
             assert model.net is not None
-            rows = [branch_row(model.net, o.bus, o.to_bus, o.circuit) for o in now]
-            actual, opened = with_open_branches(model.net, rows), now
+            net = balanced(model.net, "An outage")
+            rows = [branch_row(net, o.bus, o.to_bus, o.circuit) for o in now]
+            actual, opened = with_open_branches(net, rows), now
         yield actual
 
 
@@ -125,7 +127,7 @@ def actual_models(model: Model, outages: list[Outage], frames: int) -> Iterator[
         if net is model.net:
             actual = model
         elif net is not last:
-            assert net is not None and model.net is not None
+            assert isinstance(net, Network) and isinstance(model.net, Network)
             branches = model.net.branches
             branches.loc[model.net.closed & ~net.closed, ["r", "x", "g", "b"]] = [0, _OPEN, 0, 0]
             actual = model.with_network(model.net.replace(branches=branches))

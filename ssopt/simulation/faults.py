@@ -88,7 +88,7 @@ class ClockError(Spell):
     deviation `jitter`, drawn anew for each bus and frame.
     """
 
-    buses: Annotated[list[int], Field(min_length=1)]
+    buses: Annotated[list[int | str], Field(min_length=1)]
     turn: Finite = 0.0
     drift: Finite = 0.0
     jitter: Annotated[Finite, Field(ge=0)] = 0.0
@@ -99,7 +99,7 @@ class ClockError(Spell):
             raise InputError("Give a turn, a drift or a jitter.")
         return self
 
-    def angles(self, gaps: Floats, random: np.random.Generator) -> dict[int, Floats]:
+    def angles(self, gaps: Floats, random: np.random.Generator) -> dict[int | str, Floats]:
         """Each bus's angle in every frame."""
         times, active = np.cumsum(gaps), np.isin(np.arange(len(gaps)), self.among(len(gaps)))
         steady = self.turn + self.drift * (times - times[self.start])
@@ -109,11 +109,11 @@ class ClockError(Spell):
         }
 
 
-def turn_clock(frames: Frames, bus: int, angles: Floats) -> None:
+def turn_clock(frames: Frames, bus: int | str, angles: Floats) -> None:
     model, z, _, bad = frames
     if model.net is None or model.meters is None:
         raise InputError(f"clock_errors need a grid and its meters, which {model!r} lacks.")
-    own = np.flatnonzero(locate(model.net, model.meters).bus == model.net.positions(bus)[0])
+    own = np.flatnonzero(locate(model.net, model.meters).bus == model.net.bus_positions(bus)[0])
     meters = model.meters[own]
     phasors = Phasors(meters, locate(model.net, meters))
     if len(phasors.unpaired):

@@ -8,7 +8,10 @@ from scipy.sparse.linalg import spsolve
 
 from ssopt.arrays import Complexes, Floats, Mask, as_count, wrap
 from ssopt.errors import InputError, notice, option
+from ssopt.grid.kinds import Grid
 from ssopt.grid.network import Network
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.given import referred
 from ssopt.io.truth import Truth, read_truth
 from ssopt.models.base import Model
 
@@ -22,7 +25,7 @@ def given_truth(truth: Any, model: Model, frames: int | None) -> Truth:
         raise InputError(f"A truth has bus voltages, and a {type(model).__name__} has no grid.")
     if not isinstance(truth, Truth):
         truth = _read(truth, net)
-    elif not np.array_equal(truth.buses, net.bus_numbers[~net.auxiliary]):
+    elif not np.array_equal(truth.buses, net.node_names[~net.auxiliary]):
         raise InputError(f"{truth.source} was read for a network with other buses than {net.name}.")
     count = len(truth.phasors)
     if frames is not None and as_count(frames, option("frames")) > count:
@@ -33,7 +36,7 @@ def given_truth(truth: Any, model: Model, frames: int | None) -> Truth:
     return truth.first(frames or count)
 
 
-def _read(source: Any, net: Network) -> Truth:
+def _read(source: Any, net: Grid) -> Truth:
     try:
         return read_truth(source, net)
     except InputError as error:
@@ -46,8 +49,20 @@ def _read(source: Any, net: Network) -> Truth:
 
 def true_states(truth: Truth, model: Model) -> Floats:
     """Frames by states. Extra unknowns keep the values that the model gives them."""
-    net, at = model.net, model.state_positions
+    net = model.net
     assert net is not None
+    if not isinstance(net, Feeder):
+        x = _balanced_states(truth, model, net)
+    elif model.phasor_angles(np.ones(model.n_meters)) is None:
+        x = np.array([model.state(referred(net, V)) for V in truth.phasors])
+    else:
+        x = np.array([model.state(V) for V in truth.phasors])
+    _check_injections(x, model, truth.source)
+    return x
+
+
+def _balanced_states(truth: Truth, model: Model, net: Network) -> Floats:
+    at = model.state_positions
     V = np.zeros((len(truth.phasors), net.n_buses), complex)
     V[:, ~net.auxiliary] = truth.phasors
     if net.auxiliary.any():
@@ -60,7 +75,6 @@ def true_states(truth: Truth, model: Model) -> Floats:
         hidden = (at >= 0) & net.auxiliary[at]
         if hidden.any() and angles[hidden].all():
             x = np.array([_balanced(state, model, hidden) for state in x])
-    _check_injections(x, model, truth.source)
     return x
 
 

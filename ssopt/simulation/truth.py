@@ -9,6 +9,8 @@ from scipy.sparse.linalg import splu
 
 from ssopt.arrays import Floats, as_floats, as_vector, require, scale_rows
 from ssopt.errors import InputError, SolverError, notice
+from ssopt.grid.kinds import balanced
+from ssopt.grid.network import Network
 from ssopt.models.base import Model
 from ssopt.simulation.events import Outage, Shift, actual_models, shifted
 
@@ -56,6 +58,7 @@ def _stored_state(model: Model, word: str) -> Floats:
         raise InputError(f"x0 must be a state, or 'stored' for the case's voltages, not {word!r}.")
     if (net := model.net) is None:
         raise InputError(f"x0='stored' needs a grid, and a {type(model).__name__} has none.")
+    net = balanced(net, "x0='stored'")
     return model.state(net.live_buses["vm"].to_numpy() * np.exp(1j * net.case_angles))
 
 
@@ -64,7 +67,7 @@ def _case_state(model: Model) -> Floats:
     try:
         return model.operating_point(1.0, None)
     except SolverError as error:
-        if model.net is None:
+        if not isinstance(model.net, Network):
             raise
         if np.ptp(model.net.case_angles) == 0:
             raise SolverError(f"{error} The case stores no solved voltages either.") from None

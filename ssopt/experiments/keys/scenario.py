@@ -140,6 +140,7 @@ class Setting(Simulation):
     generator: Annotated[Any, BeforeValidator(no_function)] = None
     pmus: Annotated[PMUs | None, BeforeValidator(_pmus)] = None
     scada: Annotated[Scada | None, BeforeValidator(_switch)] = None
+    forecasts: Annotated[Positive | None, BeforeValidator(lambda share: share or None)] = None
     meters: str | None = None
     zero_injection: Any = False
     values: dict[str, Any] = Field(default_factory=dict)

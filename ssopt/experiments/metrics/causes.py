@@ -9,6 +9,7 @@ import pandas as pd
 from ssopt.arrays import Ints, Mask
 from ssopt.causes.table import RIVALS_APART, branch_place
 from ssopt.errors import InputError
+from ssopt.grid.kinds import Grid
 from ssopt.grid.network import Network
 from ssopt.grid.parameters import BRANCH_PARAMETERS, SHUNT_PARAMETERS
 from ssopt.models.base import Model
@@ -34,13 +35,15 @@ def found_by_frame(table: Any, frames: int, what: str) -> list[Found]:
     return found
 
 
-def true_causes(own: Model, actual: Iterable[Network | None], bad: Mask | None) -> list[set[str]]:
+def true_causes(own: Model, actual: Iterable[Grid | None], bad: Mask | None) -> list[set[str]]:
     """How the estimator's model differs from each frame's network, and its bad readings."""
     estimated, known = {unknown.name for unknown in own.extra_unknowns}, dict[Any, set[str]]()
     causes = []
     for k, net in enumerate(actual):
         if net not in known:
-            known[net] = _differences(own.net, net) if own.net and net else set()
+            known[net] = set()
+            if isinstance(own.net, Network) and isinstance(net, Network):
+                known[net] = _differences(own.net, net)
         meters: Ints = np.flatnonzero(() if bad is None else bad[k])
         causes.append(known[net] - estimated | set(map(own.meter_label, meters.tolist())))
     return causes

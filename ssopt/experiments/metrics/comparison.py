@@ -13,6 +13,7 @@ from ssopt.errors import InputError
 from ssopt.estimators.result import Result
 from ssopt.experiments.metrics.causes import Found, true_causes
 from ssopt.experiments.metrics.outcome import Reported
+from ssopt.grid.kinds import Grid
 from ssopt.grid.network import Network
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
@@ -71,8 +72,8 @@ def require_comparable(own: Model, true: Model) -> None:
         require_same_buses(own.net, true.net)
 
 
-def require_same_buses(own: Network, true: Network) -> None:
-    if not np.array_equal(own.bus_numbers, true.bus_numbers):
+def require_same_buses(own: Grid, true: Grid) -> None:
+    if not np.array_equal(own.node_names, true.node_names):
         raise InputError("Its network must have the scenario's buses, in the same order.")
 
 
@@ -166,7 +167,8 @@ class Run:
         estimated = _flows(self._own_frames)
         if own.net is not net:
             estimated = _in_order(estimated, own.net, net)
-        carrying = net.closed | (estimated[:, 0] != 0).any(axis=(0, 1))
+        closed = net.closed if isinstance(net, Network) else True
+        carrying = closed | (estimated[:, 0] != 0).any(axis=(0, 1))
         return estimated[..., carrying], true[..., carrying]
 
     @cached_property
@@ -234,14 +236,18 @@ def _flows(states: Iterable[tuple[Model, Floats]]) -> Floats:
     frames = []
     for model, state in states:
         assert model.net is not None
-        frames.append(np.array(model.network_powers(state))[:, model.net.n_buses :])
+        frames.append(np.array(model.network_powers(state))[:, model.net.n_nodes :])
     return np.reshape(frames, (len(frames), 2, 2, -1))
 
 
-def _in_order(flows: Floats, own: Network, true: Network) -> Floats:
+def _in_order(flows: Floats, own: Grid, true: Grid) -> Floats:
     """Flows by the true network's branches and ends. One that is not modelled carries nothing."""
 
-    def ends(net: Network) -> pd.MultiIndex:
+    def ends(net: Grid) -> pd.MultiIndex:
+        if not isinstance(net, Network):
+            places = net.flow_places
+            back = places.rename(columns={"from_bus": "to_bus", "to_bus": "from_bus"})
+            return pd.MultiIndex.from_frame(pd.concat([places, back]))
         (f, t), circuit = net.end_positions, net.circuits[0]
         return pd.MultiIndex.from_arrays([np.r_[f, t], np.r_[t, f], np.tile(circuit, 2)])
 

@@ -11,7 +11,8 @@ from ssopt.arrays import Ints
 from ssopt.errors import InputError, listing, unknown
 from ssopt.experiments.keys.scenario import BranchError, Modelling
 from ssopt.experiments.running.usercode import Loader, UserCode, blaming
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid, balanced
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.models.augment import augment
 from ssopt.models.balanced.ac import ACModel
 from ssopt.models.balanced.dc import DCModel
@@ -28,7 +29,7 @@ MODELS: dict[str, Any] = {"auto": None, "pmu": PMUModel, "dc": DCModel, "ac": AC
 class Blueprint:
     keys: Modelling
     code: UserCode | None
-    net: Network | None
+    net: Grid | None
     meters: Meters | None
     zero_injection: Any
 
@@ -47,14 +48,14 @@ class Blueprint:
     def _built_in(self) -> Model:
         if (name := self.keys.name) not in MODELS:
             raise unknown("model", name, [*MODELS, "file.py:name"])
-        if self.keys.options:
+        if self.keys.options.keys() - ({"source"} if isinstance(self.net, Feeder) else set()):
             raise InputError(f"options are for a model of your own, not for {name}.")
         if self.net is None or self.meters is None:
             raise InputError(
                 'It has no meters. Give pmus = "optimal", scada = true or meters = FILE.'
             )
         kind = MODELS[name] or (PMUModel if all_phasors(self.net, self.meters) else ACModel)
-        return kind(self.net, self.meters, zero_injection=self.zero_injection)
+        return kind(self.net, self.meters, zero_injection=self.zero_injection, **self.keys.options)
 
     def _users(self, make: Any) -> Model:
         given = [part for part in (self.net, self.meters) if part is not None]
@@ -68,9 +69,10 @@ class Blueprint:
         return model
 
 
-def with_errors(net: Network, errors: list[BranchError]) -> Network:
+def with_errors(net: Grid, errors: list[BranchError]) -> Grid:
     if not errors:
         return net
+    net = balanced(net, "branch_errors")
     branches, rows = net.branches, [branch_row(net, e.bus, e.to_bus, e.circuit) for e in errors]
     for row, error in zip(rows, errors, strict=True):
         for name, factor in error.times.items():
@@ -83,12 +85,12 @@ def with_errors(net: Network, errors: list[BranchError]) -> Network:
     return with_open_branches(net.replace(branches=branches), opened)
 
 
-def columns_of(wanted: Meters, among: Meters, net: Network) -> Ints:
+def columns_of(wanted: Meters, among: Meters, net: Grid) -> Ints:
     """Where each wanted meter is among the others. Twins are taken in order."""
 
     def places(meters: Meters) -> list[tuple[str, int, int]]:
         at = locate(net, meters)
-        return list(zip(meters.type.tolist(), at.bus.tolist(), at.end.tolist(), strict=True))
+        return list(zip(meters.type.tolist(), at.bus.tolist(), at.spot.tolist(), strict=True))
 
     free: dict[tuple[str, int, int], list[int]] = {}
     for column, place in enumerate(places(among)):
@@ -101,7 +103,7 @@ def columns_of(wanted: Meters, among: Meters, net: Network) -> Ints:
     return columns
 
 
-def columns_read(own: Model, meters: Meters | None, count: int, net: Network | None) -> Ints:
+def columns_read(own: Model, meters: Meters | None, count: int, net: Grid | None) -> Ints:
     """Which of `count` readings, by these meters, a model takes."""
     if own.meters is not None and meters is not None and net is not None:
         return np.arange(count) if own.meters is meters else columns_of(own.meters, meters, net)

@@ -8,8 +8,8 @@ from ssopt.errors import InputError
 from ssopt.experiments.keys.names import as_table
 from ssopt.experiments.provenance import hash_input
 from ssopt.experiments.running.usercode import UserCode, read_code
-from ssopt.grid.network import Network
-from ssopt.io.networks.cases import case_file, load_case
+from ssopt.grid.kinds import Grid
+from ssopt.io.networks.cases import case_file, case_files, load_case
 from ssopt.io.readings.measurements import read_measurements, read_meters
 from ssopt.io.truth import Truth, read_truth, truth_file
 from ssopt.models.measurements import Measurements
@@ -25,7 +25,7 @@ class Inputs:
     base: Path
     hashes: dict[str, str] = field(default_factory=dict)
     _codes: dict[str, UserCode] = field(default_factory=dict)
-    _nets: dict[str, Network] = field(default_factory=dict)
+    _nets: dict[str, Grid] = field(default_factory=dict)
 
     def file(self, name: str) -> Path:
         path = self.base / Path(name).expanduser()
@@ -38,18 +38,18 @@ class Inputs:
             self.hashes[reference] = self._codes[reference].digest
         return self._codes[reference]
 
-    def network(self, case: str) -> Network:
+    def network(self, case: str) -> Grid:
         if case not in self._nets:
             local = self.base / Path(case).expanduser()
             source = local if local.exists() or local.suffix else case
             self._nets[case] = load_case(source)
-            self.hashes[case] = hash_input(case_file(source) or local)
+            self.hashes[case] = hash_input(*case_files(case_file(source) or local))
         return self._nets[case]
 
-    def meters(self, name: str, net: Network) -> Meters:
+    def meters(self, name: str, net: Grid) -> Meters:
         return read_meters(self.file(name), net)
 
-    def truth(self, given: Any, net: Network) -> Truth:
+    def truth(self, given: Any, net: Grid) -> Truth:
         options = dict(as_table(given, "file"))
         file = truth_file(name := options.pop("file"), self.base)
         truth = _read(read_truth, "truth", name, file, net, **options)
@@ -59,7 +59,7 @@ class Inputs:
         )
         return truth
 
-    def readings(self, given: Any, net: Network, meters: str | None) -> Measurements:
+    def readings(self, given: Any, net: Grid, meters: str | None) -> Measurements:
         options = dict(as_table(given, "file"))
         file, named = self.file(name := options.pop("file")), meters and self.file(meters)
         return _read(read_measurements, "readings", name, file, net, named, **options)

@@ -137,6 +137,8 @@ def _digest(experiment: Experiment, trials: dict[str, Trial]) -> str:
         "keep": sorted(set(experiment.keep)),
         "tuning": tuned and (experiment.tuning or Tuning()).model_dump(),
         "time_limit": experiment.time_limit,
+        # On a feeder, to leave this key out is not to set it to false.
+        "zero_injection": [n for n, t in trials.items() if t.blueprint.zero_injection is None],
     }
     decisive += [{key: value} for key, value in further.items() if value]
     return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()

@@ -21,7 +21,9 @@ from ssopt.experiments.running.blueprint import (
 from ssopt.experiments.running.inputs import Inputs
 from ssopt.experiments.running.recipe import Recipe, filled, make_recipe, names_a_file
 from ssopt.experiments.running.usercode import loaded
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.io.readings.forecasts import pseudo_measurements
 from ssopt.models.balanced.dc import DC_TYPES
 from ssopt.models.base import Model
 from ssopt.models.measurements import Measurements
@@ -47,21 +49,23 @@ class Stage:
         keys = Modelling.read_table(as_table(scenario.model), "model")
         net = None if scenario.case is None else inputs.network(scenario.case)
         meters, self._recorded = self._meters(net, keys.name == "dc")
-        self.blueprint = self._blueprint(keys, net, meters, scenario.zero_injection)
+        unset = isinstance(net, Feeder) and "zero_injection" not in scenario.model_fields_set
+        self._zero_injection = None if unset else scenario.zero_injection
+        self.blueprint = self._blueprint(keys, net, meters, self._zero_injection)
         self.model = _built(self.blueprint)
         self._assumed: dict[str, tuple[Blueprint, Model]] = {}
 
     def _blueprint(
-        self, keys: Modelling, net: Network | None, meters: Meters | None, zero_injection: Any
+        self, keys: Modelling, net: Grid | None, meters: Meters | None, zero_injection: Any
     ) -> Blueprint:
         code = self._inputs.code(keys.name) if ":" in keys.name else None
         return Blueprint(keys, code, net, meters, zero_injection)
 
-    def _meters(self, net: Network | None, dc: bool) -> tuple[Meters | None, Measurements | None]:
+    def _meters(self, net: Grid | None, dc: bool) -> tuple[Meters | None, Measurements | None]:
         """Planned meters and a table's add up. With recorded readings, the planned ones choose."""
-        scenario, parts = self._scenario, []
+        scenario, parts = self._scenario, list[Any]()
         if net is None:
-            for key in ("pmus", "scada", "meters", "truth", "readings"):
+            for key in ("pmus", "scada", "forecasts", "meters", "truth", "readings"):
                 if getattr(scenario, key) is not None:
                     raise InputError(f"{key} needs a case.")
             return None, None
@@ -69,12 +73,15 @@ class Stage:
             parts.append(_pmus(net, scenario.pmus))
         if scenario.scada is not None:
             parts.append(scada_meters(net, **scenario.scada.model_dump(exclude_none=True)))
+        if (error := scenario.forecasts) is not None and (parts or scenario.readings is None):
+            parts.append(pseudo_measurements(net, error=error).meters)
         parts = [_for_dc(part) if dc else part for part in parts]
         if scenario.readings is None:
             if scenario.meters is not None:
                 parts.append(self._inputs.meters(scenario.meters, net))
             return sum(parts[1:], parts[0]) if parts else None, None
         data = self._inputs.readings(scenario.readings, net, scenario.meters)
+        data = data if error is None else pseudo_measurements(net, data, error=error)
         meters = data.meters
         assert meters is not None
         if parts:
@@ -134,7 +141,7 @@ class Stage:
                 keys,
                 net and with_errors(net, keys.branch_errors),
                 _for_dc(meters) if meters and keys.name == "dc" else meters,
-                scenario.zero_injection if keys.zero_injection is None else keys.zero_injection,
+                self._zero_injection if keys.zero_injection is None else keys.zero_injection,
             )
             self._assumed[text] = blueprint, _built(blueprint)
         return self._assumed[text]
@@ -164,7 +171,7 @@ def _for_dc(meters: Meters) -> Meters:
     return meters[meters.of_type(*DC_TYPES)]
 
 
-def _pmus(net: Network, pmus: PMUs) -> Meters:
+def _pmus(net: Grid, pmus: PMUs) -> Meters:
     buses = pmus.buses
     if buses == "optimal":
         from ssopt.diagnostics.placement import place_pmus

@@ -15,8 +15,7 @@ class Branches:
     branch at one of its buses.
 
     ends        a row for each way along a branch: branch, near, far, circuit and parallel
-    branch      each port's
-    node        each port's
+    branch      each port's; as are `node` and `bus`
     admittance  times the nodes' voltages, the current into the branch at each port
     """
 
@@ -49,7 +48,7 @@ class Branches:
         self.branch, self.node = np.divmod(self._keys, n)
         cells = entries.y[series], (port, entries.column[series])
         self.admittance: Sparse = compact(sp.csr_array(cells, (len(self._keys), n)))
-        self._n = n
+        self._n, self.bus = n, bus[self.node]
 
     def ports(self, branch: Ints, node: Ints) -> Ints:
         """The port of each branch at each node; -1 if it has none there."""

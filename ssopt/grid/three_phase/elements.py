@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssopt.arrays import Complexes, Ints
+from ssopt.arrays import Complexes, Ints, Mask
 from ssopt.grid.three_phase.phases import CONDUCTORS, WIDTH, conductors
 from ssopt.grid.three_phase.tables import Tables
 from ssopt.grid.three_phase.transformers import primitive
@@ -20,18 +20,24 @@ class Primitives(NamedTuple):
     column: Ints
     y: Complexes
 
+    def among(self, chosen: Mask) -> "Primitives":
+        return Primitives(
+            self.element[chosen], self.row[chosen], self.column[chosen], self.y[chosen]
+        )
+
 
 def primitives(tables: Tables) -> tuple[Primitives, Ints]:
     """Those in service, in siemens and by the nodes' keys; and the keys of all elements' nodes."""
-    parts, keys, first = [Primitives(*np.zeros((3, 0), int), np.zeros(0, complex))], [], 0
+    none = np.zeros(0, int)
+    parts, keys, first = [Primitives(none, none, none, np.zeros(0, complex))], [], 0
     makers = _lines, _switches, _transformers, _capacitors, _admittances
     for name, make in zip(_TABLES, makers, strict=True):
         table = tables.frames[name]
         closed = table.get("in_service", pd.Series(True, table.index)).to_numpy()
         for part in make(tables) if len(table) else ():
             keys += [part.row, part.column]
-            used = closed[part.element] & (part.y != 0)
-            parts.append(Primitives(first + part.element[used], *(a[used] for a in part[1:])))
+            used = part.among(closed[part.element] & (part.y != 0))
+            parts.append(used._replace(element=first + used.element))
         first += len(table)
     joined = Primitives(*map(np.concatenate, zip(*parts, strict=True)))
     return joined, np.flatnonzero(np.bincount(np.concatenate([parts[0].row, *keys])))
@@ -77,7 +83,8 @@ _Code = dict[tuple[int, int] | int, tuple[complex, float]]
 
 def _line_codes(tables: Tables) -> dict[str, _Code]:
     table, codes = tables.frames["line_codes"], dict[str, _Code]()
-    for i, (name, entry, r, x, b) in enumerate(table.iloc[:, :5].itertuples(index=False)):
+    tables.require_positive("line_codes", "per")
+    for i, (name, entry, r, x, b, per) in enumerate(table.iloc[:, :6].itertuples(index=False)):
         here, code = np.arange(len(table)) == i, codes.setdefault(name, {})
         halves = conductors(entry[: len(entry) // 2]) + conductors(entry[len(entry) // 2 :])
         sequence = {"positive": 1, "zero": 0}.get(entry)
@@ -87,7 +94,7 @@ def _line_codes(tables: Tables) -> dict[str, _Code]:
         clash = key in code or any(type(other) is not type(key) for other in code)
         why = "{} is given twice, or entries by phase and by sequence are mixed in its code"
         tables.forbid("line_codes", "entry", here & clash, why)
-        code[key] = complex(r, x), b
+        code[key] = complex(r, x) / per, b / per
     halved = [name for name, code in codes.items() if (0 in code) != (1 in code)]
     why = "the code {} needs both its positive and its zero sequence"
     tables.forbid("line_codes", "code", table["code"].isin(halved).to_numpy(), why)

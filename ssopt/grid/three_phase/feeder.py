@@ -7,19 +7,18 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
-from ssopt.arrays import Complexes, Floats, Ints, Sparse, as_positive, compact
+from ssopt.arrays import Floats, Ints, Mask, Sparse, as_positive, compact
 from ssopt.errors import InputError, listing, unknown
 from ssopt.grid.three_phase.branches import Branches
 from ssopt.grid.three_phase.elements import Primitives, by_sequence, primitives
+from ssopt.grid.three_phase.flows import Flows
 from ssopt.grid.three_phase.loads import Loads
 from ssopt.grid.three_phase.phases import CONDUCTORS, WIDTH, names
 from ssopt.grid.three_phase.power_flow import PowerFlow, Sources
 from ssopt.grid.three_phase.report import Report
 from ssopt.grid.three_phase.tables import COLUMNS, Tables
 from ssopt.grid.three_phase.zones import Zones, find_zones
-from ssopt.linalg.patterns import unit_rows
 
 _LEAST_PATH = 1e-4  # MVA: what a path to the ground must take at the rated voltage
 
@@ -31,10 +30,10 @@ def _table(name: str) -> Any:
 class Feeder:
     """Buses with one to three phases, and the elements between them, as tables.
 
-    buses         bus (a name), base_kv (line to line)
+    buses         bus (a name), base_kv (line to line), distance (for plots)
     sources       bus, phases, vm, va, and r1, x1, r0, x0 in ohms
-    line_codes    code, entry (aa, ab, ...; or positive, zero), and for a unit of length r and x in
-                  ohms and b in microsiemens
+    line_codes    code, entry (aa, ab, ...; or positive, zero), r and x in ohms and b in
+                  microsiemens, per (the length that they are for)
     lines         name, from_bus, to_bus, phases, code, length, in_service
     switches      name, from_bus, to_bus, phases, r in ohms, in_service
     transformers  name, from_bus, to_bus, phases, connection, kva, from_kv, to_kv, r and x in per
@@ -77,7 +76,7 @@ class Feeder:
         self.node_bus, self.node_conductor = np.divmod(np.flatnonzero(self._node_of >= 0), WIDTH)
 
         live = (self._node_of[entries.row] >= 0) & (self._node_of[entries.column] >= 0)
-        element, row, column, y = (values[live] for values in entries)
+        element, row, column, y = entries.among(live)
         scale = self.base_kv[row // WIDTH] * self.base_kv[column // WIDTH] / (3 * self.base_mva)
         self._entries = Primitives(element, self._node_of[row], self._node_of[column], y * scale)
         self.supply = self._supply(*fed)
@@ -136,6 +135,11 @@ class Feeder:
     def node_names(self) -> np.ndarray:
         return np.array([f"{bus}.{phase}" for bus, phase in self.nodes], dtype=object)
 
+    @property
+    def auxiliary(self) -> Mask:
+        """Unlike a balanced network, it hides no node."""
+        return np.zeros(self.n_nodes, bool)
+
     def buses_at(self, positions: Ints) -> list[str]:
         return self.bus_names[np.unique(self.node_bus[positions])].tolist()
 
@@ -161,72 +165,19 @@ class Feeder:
         return Report(self.bus_names, self._keys, self._node_of, self.zones.of_bus >= 0)
 
     @cached_property
-    def power_flow(self) -> PowerFlow:
+    def flow(self) -> PowerFlow:
         return PowerFlow(self.admittance, self.supply, self.demand, self.zones, self.name)
 
-    def from_reported(self, given: Complexes) -> Complexes:
-        """Frames of the nodes' voltages, from those of the report's live rows.
-
-        Voltages between phases leave each bus's common voltage open. It is the one at which no
-        current leaves the zone to the ground.
-        """
-        report, n = self.report, self.n_nodes
-        one, other = report.one[report.live], report.other[report.live]
-        last = (
-            (other >= 0)
-            & (other < one)
-            & (self.node_conductor[one] - self.node_conductor[other] == 2)
-        )
-        spare = last & (np.bincount(self.node_bus[one])[self.node_bus[one]] > 2)
-        buses = np.unique(self.node_bus[one[other >= 0]])
-        nodes = np.flatnonzero(np.isin(self.node_bus, buses))
-        members = unit_rows(buses.searchsorted(self.node_bus[nodes]), len(buses)).T @ unit_rows(
-            nodes, n
-        )
-        kept = ~np.isin(buses, self.node_bus[self.zones.replaced])
-        earth = self.zones.earth[np.isin(self.node_bus[self.zones.replaced], buses)]
-        rows = [
-            report.voltages[report.live][~spare],
-            members.tocsr()[kept] @ self.admittance,
-            earth,
-        ]
-        right = np.zeros((n, len(given)), complex)
-        right[: np.count_nonzero(~spare)] = given[:, ~spare].T
-        return np.asarray(splu(sp.vstack(rows, "csc").astype(complex)).solve(right).T)
-
     @cached_property
-    def _conductors(self) -> pd.DataFrame:
-        """A row for each conductor of each branch, with its ports. -1 stands for none."""
-        branches, node = self.branches, self.branches.node
-        ports = pd.DataFrame({"branch": branches.branch, "bus": self.node_bus[node]})
-        ports = ports.assign(conductor=self.node_conductor[node], port=np.arange(len(node)))
-        listed = branches.listed.reset_index(drop=True).reset_index(names="end")
-        # A third winding has a row of its own, and the first winding's power counts once.
-        sides = [
-            listed.drop_duplicates("branch").assign(bus=listed["near"]),
-            listed.assign(bus=listed["far"]),
-        ]
-        one, other = (side.merge(ports)[["end", "conductor", "port"]] for side in sides)
-        both = one.merge(other, "outer", ["end", "conductor"], suffixes=("_from", "_to"))
-        return both.fillna(-1).astype(int).merge(listed)
-
-    def powers(self, V: Complexes) -> Complexes:
-        """Into the network at every node, then into every conductor's from end, then its to end."""
-        branches, rows = self.branches, self._conductors
-        ports = np.append(V[branches.node] * (branches.admittance @ V).conj(), 0)
-        return np.r_[
-            V * (self.admittance @ V).conj(), ports[rows["port_from"]], ports[rows["port_to"]]
-        ]
-
-    def injection_table(self, p: Floats, q: Floats) -> pd.DataFrame:
-        return pd.DataFrame({"p": p, "q": q}, self.nodes)
+    def flows(self) -> Flows:
+        return Flows(self.branches, self.bus_names, self.node_conductor)
 
     @property
     def flow_places(self) -> pd.DataFrame:
-        rows = self._conductors
-        ends = {"from_bus": self.bus_names[rows["near"]], "to_bus": self.bus_names[rows["far"]]}
-        phase = CONDUCTORS[rows["conductor"]].astype(object)
-        return pd.DataFrame(ends | {"circuit": rows["circuit"], "phase": phase})
+        return self.flows.places
+
+    def injection_table(self, p: Floats, q: Floats) -> pd.DataFrame:
+        return pd.DataFrame({"p": p, "q": q}, self.nodes)
 
     def _source_keys(self) -> tuple[Ints, Ints, Ints]:
         """For each conductor of a source: its row, its node's key, and its place in the source."""

@@ -25,6 +25,7 @@ class Loads:
     """The live legs of the loads. A leg lies between two nodes, or one and the ground (-1).
 
     row    each leg's in the table
+    share  its part of that row's kVA, in per unit
     power  what it draws at its rated voltage, in per unit
     """
 
@@ -46,10 +47,10 @@ class Loads:
         tables.forbid("loads", "vmax", limits[2] <= limits[1], "{} is not above vmin")
 
         live = (ends[0] >= 0) & ((ends[1] >= 0) | (other < 0))
-        share = 1 / np.bincount(row)[row][live] / (1000 * base_mva)
+        self.share = 1 / np.bincount(row)[row][live] / (1000 * base_mva)
         self.row = row = row[live]
         self.one, self.other = ends[0][live], ends[1][live]
-        self.power: Complexes = (table["kw"] + 1j * table["kvar"]).to_numpy()[row] * share
+        self.power: Complexes = (table["kw"] + 1j * table["kvar"]).to_numpy()[row] * self.share
         self.across = across(self.one, self.other, n)
         self.between = (other[live] >= 0) & (other[live] % WIDTH < NEUTRAL)
         self._rated = table["kv"].to_numpy()[row] * 3**0.5 / tables.base_kv[one[live] // WIDTH]

@@ -39,7 +39,7 @@ class Report:
         self.live, n = self.one >= 0, int(node_of.max()) + 1
         self.nominal = np.select([paired, conductor < NEUTRAL], [3**0.5, 1.0], np.nan)[shown]
         self.voltages = across(np.maximum(self.one, 0), self.other, n)
-        self._whole = (phases >= 0).all(axis=1)[self.bus]
+        self._whole = phases[self.bus].min(axis=1) >= 0
         self._phases, self._n = np.maximum(phases[self.bus], 0), n
 
     @cached_property

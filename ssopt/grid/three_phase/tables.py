@@ -14,10 +14,10 @@ from ssopt.grid.three_phase.phases import WIDTH, conductors, names
 _ENDS = {"name": "", "from_bus": str, "to_bus": str, "phases": "abc"}
 # As in a balanced network's tables: a default gives the type, and a bare type must be given.
 COLUMNS: dict[str, dict[str, Any]] = {
-    "buses": {"bus": str, "base_kv": float},
+    "buses": {"bus": str, "base_kv": float, "distance": 0.0},
     "sources": {"bus": str, "phases": "abc", "vm": 1.0, "va": 0.0}
     | dict.fromkeys(("r1", "x1", "r0", "x0"), 0.0),
-    "line_codes": {"code": str, "entry": str, "r": 0.0, "x": 0.0, "b": 0.0},
+    "line_codes": {"code": str, "entry": str, "r": 0.0, "x": 0.0, "b": 0.0, "per": 1.0},
     "lines": _ENDS | {"code": str, "length": float, "in_service": True},
     "switches": _ENDS | {"r": 1e-4, "in_service": True},
     "transformers": _ENDS
@@ -139,7 +139,8 @@ def _typed(given: Any, name: str) -> pd.DataFrame:
             if column in table and not isinstance(default, type):
                 cells = pd.Series(own.get(column, table[column].to_numpy()))
                 blank = cells.isna() | (cells == "")
-                own[column] = cells.astype(object).mask(blank, default) if blank.any() else cells
-                own[column] = own[column].to_numpy()
+                own[column] = (
+                    np.where(blank, default, cells.astype(object)) if blank.any() else cells.array
+                )
         table = table.assign(**own)
     return complete(table, columns, name)

@@ -3,34 +3,40 @@
 import difflib
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from ssopt.errors import InputError, import_extra, listing
-from ssopt.grid.network import Network, check_network
+from ssopt.grid.kinds import Grid, balanced, check_grid
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.io.files import BUNDLED
+from ssopt.io.networks.feeder_folder import is_feeder, read_feeder, write_feeder
 from ssopt.io.networks.folder import read_folder, write_folder
 from ssopt.io.networks.matpower.convert import to_network
 from ssopt.io.networks.matpower.read import read_mat, read_script
 from ssopt.io.networks.matpower.write import write_mat, write_script
 from ssopt.io.networks.opendss.read import read_opendss
+from ssopt.io.networks.opendss.script import Script
 from ssopt.io.networks.pandapower.network import pandapower_network
 
 _READERS = {".m": read_script, ".mat": read_mat, ".json": pandapower_network, ".dss": read_opendss}
 _WRITERS = {".m": write_script, ".mat": write_mat, "": write_folder}
-_FORMS = "a MATPOWER .m or .mat file, a pandapower .json file, or a folder of CSV tables"
+_FORMS = (
+    "a MATPOWER .m or .mat file, a pandapower .json or OpenDSS .dss file, or a folder of CSV tables"
+)
 
 
-def load_case(source: Any) -> Network:
-    """Load a network. No file is ever run as a program.
+def load_case(source: Any) -> Any:
+    """Load a `Network` or a three-phase `Feeder`. No file is ever run as a program.
 
-    source  a bundled name (ieee14, ieee30, ieee57, ieee118, ieee300, ieee39-fault); the name of
-            one of MATPOWER's cases; a .m, .mat or pandapower .json file; a folder of CSV tables;
-            a pandapower net; or a PYPOWER dictionary
+    source  a bundled name (ieee14, ieee30, ieee57, ieee118, ieee300, ieee39-fault, ieee13); the
+            name of one of MATPOWER's cases; a .m, .mat, OpenDSS .dss or pandapower .json file; a
+            folder of CSV tables; a pandapower net; or a PYPOWER dictionary
     """
-    if isinstance(source, Network):
+    if isinstance(source, Grid):
         return source
     if not isinstance(source, str | os.PathLike):
         if is_pandapower(source):
@@ -44,17 +50,21 @@ def load_case(source: Any) -> Network:
     if path is None:
         raise _not_found(os.fsdecode(source))
     if path.is_dir():
-        return read_folder(path)
+        return read_feeder(path) if is_feeder(path) else read_folder(path)
     if path.suffix.lower() not in _READERS:
         hint = f" Name the folder: {path.parent}" * (path.name.lower() == "buses.csv")
         raise InputError(f"Cannot read {path} as a case. A case is {_FORMS}.{hint}")
     return _READERS[path.suffix.lower()](path)
 
 
-def write_case(net: Network, path: str | Path) -> None:
+def write_case(net: Grid, path: str | Path) -> None:
     """Write a MATPOWER .m or .mat file or, given a path with no suffix, a folder of CSV tables."""
-    check_network(net)
-    _WRITERS[case_format(path)](net, Path(os.path.expanduser(path)))
+    check_grid(net)
+    suffix, target = case_format(path), Path(os.path.expanduser(path))
+    if isinstance(net, Feeder) and not suffix:
+        write_feeder(net, target)
+    else:
+        _WRITERS[suffix](balanced(net, f"A {suffix} file"), target)
 
 
 def case_format(path: str | Path) -> str:
@@ -87,6 +97,14 @@ def case_file(source: Any) -> Path | None:
     # As in MATPOWER, the user's own case9.m comes before the packaged one.
     own = [path + suffix for suffix in (".mat", ".m") if os.path.isfile(path + suffix)]
     return Path(own[0]) if own else named
+
+
+def case_files(path: Path) -> list[Path]:
+    """That file or folder, and any others that it has `load_case` read."""
+    if path.suffix.lower() != ".dss" or path.is_dir():
+        return [path]
+    with warnings.catch_warnings(action="ignore"):
+        return Script(path).files
 
 
 def _has_buses(folder: str) -> bool:

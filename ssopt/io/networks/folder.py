@@ -13,6 +13,7 @@ import pandas as pd
 from ssopt.errors import InputError, listing, notice
 from ssopt.grid import tables as schema
 from ssopt.grid.network import Network
+from ssopt.grid.three_phase.tables import COLUMNS as FEEDER_COLUMNS
 from ssopt.io.networks import folder_headers as case_headers
 from ssopt.io.networks.checks import check_all, faults
 from ssopt.io.networks.matpower.values import MAX_BYTES
@@ -29,14 +30,14 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     "aliases": {"bus": int, "fused_with": int},
 }
 _REQUIRED = ("case", "buses", "branches")
-_FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
-_FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
+FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
+FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
 _TYPES = {name: name for name in schema.BUS_TYPES} | {"slack": "ref", "swing": "ref"}
 _TYPES |= {str(code): name for code, name in enumerate(schema.BUS_TYPES, 1)}
 
 
 def read_folder(folder: Path) -> Network:
-    files = _files(folder)
+    files = {name: path for name, path in folder_tables(folder).items() if name in _COLUMNS}
     if missing := [f"{name}.csv" for name in _REQUIRED if name not in files]:
         hint = " It has the columns name and base_mva." * (missing == ["case.csv"])
         raise InputError(f"The case folder {folder} has no {listing(missing)}.{hint}")
@@ -70,12 +71,15 @@ def read_folder(folder: Path) -> Network:
         raise InputError(f"{folder}: {error}") from None
 
 
-def _files(folder: Path) -> dict[str, Path]:
+def folder_tables(folder: Path) -> dict[str, Path]:
+    """The tables that a network or a feeder may have, by name."""
     try:
         found = {path.name.lower(): path for path in sorted(folder.iterdir())}
     except OSError as error:
         raise InputError(f"Cannot read {folder}: {error.strerror}.") from None
-    return {name: found[f"{name}.csv"] for name in _COLUMNS if f"{name}.csv" in found}
+    return {
+        name: found[f"{name}.csv"] for name in _COLUMNS | FEEDER_COLUMNS if f"{name}.csv" in found
+    }
 
 
 class _Sheet:
@@ -132,7 +136,7 @@ class _Sheet:
         codes, words = self.table.labels(self.at[column])
         if column == "name":
             return np.array(words, dtype=object)[codes]
-        meanings: dict[str, Any] = _TYPES if column == "type" else _FLAGS
+        meanings: dict[str, Any] = _TYPES if column == "type" else FLAGS
         plain = [re.sub(r"(?<=\d)[.,]0*$", "", word.lower()) for word in words]
         unknown = np.array([word not in ("", *meanings) for word in plain])
         choices = listing(schema.BUS_TYPES) if column == "type" else "1, 0, true, false"
@@ -140,20 +144,16 @@ class _Sheet:
         return np.array([meanings.get(word, default) for word in plain])[codes]
 
     def extras(self) -> dict[str, Any]:
-        """The user's own columns: numbers if all of a column is, or else text."""
-        result = {}
-        for header, j in self._others.items():
-            cells = self.table.columns[j]
-            values, bad, unclear = self.table.parse(cells.cast("string"))
-            if bad.any() or unclear.any():
-                result[header] = cells.fill_null("").to_pylist()
-            else:
-                result[header] = values
-        return result
+        return {header: own_column(self.table, j) for header, j in self._others.items()}
+
+
+def own_column(table: Table, j: int) -> Any:
+    """A column of the user's own: numbers if all of it is, or else text."""
+    values, bad, unclear = table.parse(table.columns[j].cast("string"))
+    return table.columns[j].fill_null("").to_pylist() if bad.any() or unclear.any() else values
 
 
 def write_folder(net: Network, folder: Path) -> None:
-    """The folder appears whole or not at all. Only an earlier case folder is ever replaced."""
     tables = {
         "case": pd.DataFrame({"name": [net.name], "base_mva": [net.base_mva]}),
         "buses": net.buses.reset_index(),
@@ -164,11 +164,17 @@ def write_folder(net: Network, folder: Path) -> None:
         tables["aliases"] = pd.DataFrame(net.aliases.items(), columns=list(_COLUMNS["aliases"]))
     if not tables["buses"]["auxiliary"].any():
         del tables["buses"]["auxiliary"]
+    replace_folder({name: _for_file(t, name, net.base_mva) for name, t in tables.items()}, folder)
+
+
+def replace_folder(tables: dict[str, pd.DataFrame], folder: Path) -> None:
+    """The folder appears whole or not at all. Only an earlier case folder is ever replaced."""
     target = folder.resolve()
     scratch, old = (target.parent / f".{uuid.uuid4().hex[:12]}.partial" for _ in range(2))
     try:
         if target.exists():
-            ours = [path for name, path in _files(target).items() if path.is_file()]
+            kind = _COLUMNS if "branches" in tables else {"case": {}} | FEEDER_COLUMNS
+            ours = [p for name, p in folder_tables(target).items() if p.is_file() and name in kind]
             if others := sorted({*target.iterdir()} - {*ours}):
                 raise InputError(
                     f"Cannot write {folder}: it holds other files "
@@ -176,7 +182,7 @@ def write_folder(net: Network, folder: Path) -> None:
                 )
         scratch.mkdir()
         for name, table in tables.items():
-            write_table(_for_file(table, name, net.base_mva), scratch / f"{name}.csv")
+            write_table(table, scratch / f"{name}.csv")
         if target.exists():
             os.rename(target, old)
         os.rename(scratch, target)

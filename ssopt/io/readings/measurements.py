@@ -9,7 +9,8 @@ import pandas as pd
 
 from ssopt.arrays import Floats, as_floats
 from ssopt.errors import InputError, either, listing, notice
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid, balanced, check_grid
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.io.networks.cases import is_pandapower
 from ssopt.io.readings import pmu_exports
 from ssopt.io.readings.fillers import check_fillers
@@ -28,7 +29,7 @@ _METER_COLUMNS = ("type", "bus", "sigma")
 
 def read_measurements(
     source: Any,
-    net: Network,
+    net: Grid,
     meters: Any = None,
     *,
     dayfirst: bool | None = None,
@@ -50,7 +51,7 @@ def read_measurements(
 
 def read_coverage(
     source: Any,
-    net: Network,
+    net: Grid,
     meters: Any = None,
     *,
     dayfirst: bool | None = None,
@@ -64,7 +65,7 @@ def read_coverage(
 
 def _read(
     source: Any,
-    net: Network,
+    net: Grid,
     meters: Any,
     dayfirst: bool | None,
     decimal: str | None,
@@ -72,7 +73,7 @@ def _read(
     sheet: str | None,
     need_values: bool,
 ) -> Measurements:
-    _check_net(net)
+    check_grid(net)
     if dayfirst not in (None, True, False):
         raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}.")
     if is_pandapower(source):
@@ -81,7 +82,9 @@ def _read(
         if meters is not None:
             name = either("meters", "--meters")
             raise InputError(f"A pandapower net has its own meters. Leave out {name}.")
-        return pandapower_measurements(source, net)
+        return pandapower_measurements(
+            source, balanced(net, "A pandapower net's table of readings")
+        )
     options = {"decimal": decimal, "encoding": encoding}
     if meters is None:
         table = _read_long(source, sheet=sheet, **options)
@@ -103,7 +106,7 @@ def _read(
 
 def read_meters(
     source: Any,
-    net: Network,
+    net: Grid,
     *,
     dayfirst: bool | None = None,
     decimal: str | None = None,
@@ -111,13 +114,13 @@ def read_meters(
     sheet: str | None = None,
 ) -> Meters:
     """The meters of a long table, which need have no values."""
-    _check_net(net)
+    check_grid(net)
     if is_pandapower(source):
         meters = read_measurements(source, net).meters
         assert meters is not None
         return meters
     table = _read_long(source, decimal=decimal, encoding=encoding, sheet=sheet)
-    at = headers.long_columns(table, _METER_COLUMNS)
+    at = _columns(table, net)
     frames = _frames(table, at, dayfirst)
     return assign_meters(table, _rows(table, at, net), frames.of_row)[0]
 
@@ -143,13 +146,14 @@ def write_measurements(data: Measurements, path: str | Path | TextIO) -> None:
     write_table(table.drop(columns=unused), path)
 
 
-def _check_net(net: Any) -> None:
-    if not isinstance(net, Network):
-        raise InputError(f"net must be a Network from load_case, not {type(net).__name__}.")
-
-
 def _read_long(source: Any, **options: Any) -> Table:
     return headers.with_one_bus_column(read_table(source, headers.KNOWN, **options))
+
+
+def _columns(table: Table, net: Grid, *more: str) -> dict[str, int]:
+    return headers.long_columns(
+        table, (*_METER_COLUMNS, *more, *["phase"] * isinstance(net, Feeder))
+    )
 
 
 def _require_rows(table: Table) -> None:
@@ -164,16 +168,16 @@ def _frames(table: Table, at: dict[str, int], dayfirst: bool | None) -> Frames:
     return read_frames(table, at["time"], at.get("date"), dayfirst)
 
 
-def _rows(table: Table, at: dict[str, int], net: Network) -> Rows:
+def _rows(table: Table, at: dict[str, int], net: Grid) -> Rows:
     """With no values, it is a table of meters, and must mean what it does beside a wide table."""
     return read_rows(table, at, net, headed="value" not in at)
 
 
 def _long(
-    table: Table, net: Network, dayfirst: bool | None, need_values: bool
+    table: Table, net: Grid, dayfirst: bool | None, need_values: bool
 ) -> tuple[Measurements, Floats]:
     """The readings, and what each meter's were multiplied by."""
-    at = headers.long_columns(table, _METER_COLUMNS + ("value",) * need_values)
+    at = _columns(table, net, *["value"] * need_values)
     frames = _frames(table, at, dayfirst)
     rows = _rows(table, at, net)
     meters, meter = assign_meters(table, rows, frames.of_row)
@@ -200,9 +204,7 @@ def _long(
     return data, rows.scale[first_rows(meter)]
 
 
-def _named_meters(
-    source: Any, net: Network, options: dict[str, Any]
-) -> tuple[Meters, Floats | None]:
+def _named_meters(source: Any, net: Grid, options: dict[str, Any]) -> tuple[Meters, Floats | None]:
     """The meters of a wide table, and each one's factor to per unit, if their table states it."""
     if isinstance(source, Meters):
         place(net, source)
@@ -214,7 +216,7 @@ def _named_meters(
     table = _read_long(source, **options)
     if isinstance(source, pd.DataFrame):
         table = replace(table, source="meters")
-    at = headers.long_columns(table, (*_METER_COLUMNS, "name"))
+    at = _columns(table, net, "name")
     _require_rows(table)
     codes, texts = table.labels(at["name"])
     unnamed = np.array([not text for text in texts])[codes]
@@ -230,7 +232,7 @@ def _named_meters(
 
 
 def _wide(
-    table: Table, net: Network, meters: Meters, stated: Floats | None, dayfirst: bool | None
+    table: Table, net: Grid, meters: Meters, stated: Floats | None, dayfirst: bool | None
 ) -> tuple[Measurements, Floats]:
     columns, at = headers.wide_columns(table, meters.labels)
     scale = pmu_exports.column_scales(table, columns, net, meters, stated)

@@ -1,6 +1,7 @@
 """The meter that each row of a table describes."""
 
 import difflib
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 
 from ssopt.arrays import Floats, Ints, Mask
 from ssopt.errors import listing, notice
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid
+from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.phases import HOW_TO_NAME, names, phase_name
 from ssopt.io.tables import header_units, headers, units
-from ssopt.io.tables.cells import Table, first_rows, group, key, quote, word
+from ssopt.io.tables.cells import Table, first_rows, group, is_missing, key, quote, word
 from ssopt.models.meters import AT_BUS, TYPES, Meters
 from ssopt.models.phasors import pairs
 from ssopt.models.placing import locate
@@ -44,16 +47,19 @@ class Rows:
         return self.points[self.point[rows]].with_sigma(self.sigma[rows])
 
 
-def read_rows(table: Table, at: dict[str, int], net: Network, headed: bool = False) -> Rows:
+def read_rows(table: Table, at: dict[str, int], net: Grid, headed: bool = False) -> Rows:
     """Check every row, and raise for all the mistakes together.
 
     If `headed`, the rows are meters: their names are a wide table's headers, and may hold units.
     """
     in_header = headers.unit_of_values(table, at)
     at = {field: j for field, j in at.items() if not (headed and field == "value")}
-    numeric = [field for field in ("value", "sigma", "bus", "to_bus", "circuit") if field in at]
+    named = ("type", "unit", "name", *("bus", "to_bus", "phase") * isinstance(net, Feeder))
+    numeric = [
+        f for f in ("value", "sigma", "bus", "to_bus", "circuit") if f in at and f not in named
+    ]
     given = dict(zip(numeric, table.numbers(*(at[field] for field in numeric)), strict=True))
-    worded = {field: table.labels(at[field]) for field in ("type", "unit", "name") if field in at}
+    worded = {field: table.labels(at[field]) for field in named if field in at}
     value, sigma = given.pop("value", np.zeros(len(table))), given.pop("sigma")
     table.fault(sigma <= 0, at["sigma"], "sigma must be positive, not {}")
 
@@ -66,7 +72,7 @@ def read_rows(table: Table, at: dict[str, int], net: Network, headed: bool = Fal
     del given, worded
     _settle_units(table, at, first, columns, in_header, net if headed else None)
     meters, scale = _describe(table, at, net, first, columns)
-    point = group(meters.type, meters.bus, meters.to_bus, meters.circuit, meters.name)
+    point = group(meters.type, meters.bus, meters.to_bus, meters.circuit, meters.phase, meters.name)
     points, point, scale = meters[first_rows(point)], point[code], scale[code]
 
     with np.errstate(over="ignore"):
@@ -93,7 +99,7 @@ def _settle_units(
     first: Ints,
     columns: dict[str, np.ndarray],
     in_header: tuple[str, int],
-    net: Network | None,
+    net: Grid | None,
 ) -> None:
     """Put each row's `unit` in `columns`, and in `unit_at` the column that states it.
 
@@ -127,7 +133,7 @@ def _settle_units(
 
 
 def _describe(
-    table: Table, at: dict[str, int], net: Network, first: Ints, columns: dict[str, np.ndarray]
+    table: Table, at: dict[str, int], net: Grid, first: Ints, columns: dict[str, np.ndarray]
 ) -> tuple[Meters, Floats]:
     """Meters and unit factors for these rows. A row at fault is noted, and gets a stand-in."""
     sound = np.ones(len(first), dtype=bool)
@@ -149,8 +155,20 @@ def _describe(
     unknown = first[kind == ""]
     table.fault(unknown, at["type"], lambda row: _unknown_type(table.cell(row, at["type"])))
     sound &= kind != ""
-    fault(np.isnan(columns["bus"]), "bus", "the bus is empty")
-    bus, to_bus, circuit = whole("bus", 0, 0), whole("to_bus", AT_BUS, -1), whole("circuit", 0, 0)
+    phase = None
+    if isinstance(net, Feeder):
+        bus = bus_names(net, columns["bus"])
+        to_bus = bus_names(net, columns.get("to_bus", np.full(len(first), "", dtype=object)))
+        to_bus[(to_bus == "") | (to_bus == str(AT_BUS))] = AT_BUS
+        phase = np.array([phase_name(text) for text in columns["phase"]])
+        fault(bus == "", "bus", "the bus is empty")
+        fault(columns["phase"] == "", "phase", f"the phase is empty; write {HOW_TO_NAME}")
+        fault(phase == "", "phase", f"{{}} is no phase; write {HOW_TO_NAME}")
+        phase = np.where(phase == "", "a", phase)
+    else:
+        fault(np.isnan(columns["bus"]), "bus", "the bus is empty")
+        bus, to_bus = whole("bus", 0, 0), whole("to_bus", AT_BUS, -1)
+    circuit = whole("circuit", 0, 0)
     if "circuit" in at:
         fault(sound & (circuit > 0) & (to_bus == AT_BUS), "circuit", "a circuit needs a to_bus")
     meters = Meters(
@@ -159,14 +177,16 @@ def _describe(
         1.0,
         to_bus=to_bus,
         circuit=np.where(sound, circuit, 0),
+        phase=phase,
         name=columns.get("name", ""),
     )
 
     places = locate(net, meters)
-    reasons: dict[str, dict[int, str]] = {"bus": {}, "to_bus": {}, "circuit": {}}
+    reasons: dict[str, dict[int, str]] = {"bus": {}, "to_bus": {}, "circuit": {}, "phase": {}}
     for i, why in places.faults.items():
         if sound[i]:
             field = "circuit" if "circuit" in why and "circuit" in at else "to_bus"
+            field = "phase" if phase is not None and " phase" in why else field
             hint = "; leave to_bus empty for a reading at the bus" * (why.endswith("no bus 0"))
             lost = places.bus[i] < 0
             reasons["bus" if lost else field][int(first[i])] = why if lost else why + hint
@@ -176,7 +196,7 @@ def _describe(
     unit = columns["unit"]
     pair = group(meters.type, unit)
     size, power = np.array(
-        [units.conversion(meters.type[i], unit[i], net.base_mva) for i in first_rows(pair)]
+        [units.conversion(meters.type[i], unit[i], net) for i in first_rows(pair)]
     )[pair].T
     base = units.base_kv(net, places)
     baseless = sound & (places.bus >= 0) & np.isfinite(size) & (power != 0) & (base <= 0)
@@ -196,6 +216,14 @@ def _describe(
     for j in np.unique(columns["unit_at"][bad]).tolist():
         table.fault(first[bad & (columns["unit_at"] == j)], j, unit_fault)
     return meters, size * np.where(base > 0, base, 1.0) ** power
+
+
+def bus_names(net: Feeder, cells: np.ndarray) -> np.ndarray:
+    """As the feeder has them, and "" where missing. A spreadsheet may have made 632.0 of 632."""
+    given = names(cells)
+    for i in np.flatnonzero(net.bus_names.get_indexer(given) < 0).tolist():
+        given[i] = "" if is_missing(given[i]) else re.sub(r"^(-?\d+)[.,]0+$", r"\1", given[i])
+    return given
 
 
 def _unknown_type(cell: str) -> str:
@@ -276,12 +304,12 @@ def _labels(meters: Meters, which: Mask) -> str:
     return listing((quote(meters.label(i)) for i in np.flatnonzero(which).tolist()), 5)
 
 
-def check_phasors(table: Table, net: Network, meters: Meters, z: Floats, meter: Ints) -> None:
+def check_phasors(table: Table, net: Grid, meters: Meters, z: Floats, meter: Ints) -> None:
     """Raise where a frame has both parts of a phasor, in meters that a model would not pair."""
     places = locate(net, meters)
     for one, other in _PARTS:
         members = np.flatnonzero(meters.of_type(one, other))
-        place = group(places.bus[members], places.end[members])
+        place = group(places.bus[members], places.spot[members])
         crowded = np.bincount(place)[place] > 2
         if not crowded.any():
             continue

@@ -134,7 +134,7 @@ def _other_network(net: Net, network: Network, elements: pd.Series) -> InputErro
 
 
 def _in_per_unit(rows: pd.DataFrame, network: Network, net: Net) -> pd.DataFrame:
-    sizes = {name: units.conversion(*ours, network.base_mva) for name, ours in _TYPES.items()}
+    sizes = {name: units.conversion(*ours, network) for name, ours in _TYPES.items()}
     size, power = np.array([sizes[name] for name in rows["kind"]]).T
     scale = size * network.live_buses["base_kv"].to_numpy()[rows["at"]] ** power
     rows = rows.assign(type=[_TYPES[name][0] for name in rows["kind"]])

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ssopt.arrays import Floats
 from ssopt.errors import listing, notice
-from ssopt.grid.network import Network
+from ssopt.grid.kinds import Grid
 from ssopt.io.tables import header_units, units
 from ssopt.io.tables.cells import Table, as_text, distinct, is_missing, key, quote, report
 from ssopt.io.tables.headers import STATUS
@@ -18,7 +18,7 @@ _MORE_HEADERS = 5
 
 
 def column_scales(
-    table: Table, columns: list[int], net: Network, meters: Meters, scale: Floats | None
+    table: Table, columns: list[int], net: Grid, meters: Meters, scale: Floats | None
 ) -> Floats:
     """What each meter's column is multiplied by. Its header must bear out any `scale` given.
 
@@ -31,10 +31,12 @@ def column_scales(
         kind, header = meters.type[k], table.headers[j]
         if scale is not None and header == meters.name[k]:
             continue  # the table of meters has answered for it
+        if meters.by_phase and not meters.name[k] and header == meters.label(k):
+            continue  # its .a is a phase, and no ampere
         verdicts.append(verdict := header_units.meter_unit(header, kind, "", levels))
         unit, why = verdict.unit, verdict.fault
         if unit and not why:
-            size, power = units.conversion(kind, unit, net.base_mva)
+            size, power = units.conversion(kind, unit, net)
             if power and base[k] <= 0:
                 why = f"{unit} needs a base voltage, and the case gives bus {meters.bus[k]} none"
             elif scale is None:
@@ -53,11 +55,11 @@ def column_scales(
     return result
 
 
-def _contradicts(unit: str, kind: str, scale: float, base_kv: float, net: Network) -> bool:
+def _contradicts(unit: str, kind: str, scale: float, base_kv: float, net: Grid) -> bool:
     """Whether a column in this unit would need another factor than its meter's `scale`."""
     if not unit:
         return False
-    size, power = units.conversion(kind, unit, net.base_mva)
+    size, power = units.conversion(kind, unit, net)
     if power and base_kv <= 0:
         return True
     ratio = scale / (size * base_kv**power)
@@ -66,7 +68,7 @@ def _contradicts(unit: str, kind: str, scale: float, base_kv: float, net: Networ
 
 
 def without_subheaders(
-    table: Table, columns: list[int], net: Network, meters: Meters, scale: Floats
+    table: Table, columns: list[int], net: Grid, meters: Meters, scale: Floats
 ) -> Table:
     """Drop rows of units or descriptions below a wide table's header. Their units must be right."""
     count = 0

@@ -20,6 +20,7 @@ _SYNONYMS = {
     "bus": "from_bus from fbus bus_from bus_i bus_id bus_no bus_num bus_number node from_node",
     "to_bus": "to tbus bus_to bus_j to_node",
     "circuit": "ckt circuit_id circuit_no",
+    "phase": "phases ph conductor",
     "value": "values val reading measured z",
     "sigma": "sigmas std std_dev stdev sd std_deviation standard_deviation",
     "unit": "units",
@@ -162,19 +163,21 @@ def _time_in_index(table: Table) -> dict[str, int]:
     return {"time": 0} if timed or pa.types.is_temporal(index.type) else {}
 
 
-def place_columns(table: Table) -> dict[str, int]:
-    """Those of the bus and the time, for a table whose other columns are not readings."""
-    return _time_in_index(table) | _find(table, ("bus", "time"), list(range(len(table.headers))))
+def place_columns(table: Table, by_phase: bool) -> dict[str, int]:
+    """Those of the place and the time, for a table whose other columns are not readings."""
+    fields = "bus", "time", *["phase"] * by_phase
+    return _time_in_index(table) | _find(table, fields, list(range(len(table.headers))))
 
 
 def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
     """The columns of a long table, or of a table of meters."""
-    found = _find(table, _SYNONYMS, list(range(len(table.headers))))
+    fields = [field for field in _SYNONYMS if field != "phase" or field in required]
+    found = _find(table, fields, list(range(len(table.headers))))
     found |= _find_with_units(table, found)
     found = _time_in_index(table) | found
     others = unused(table, found.values())
     faults = []
-    for field in (field for field in _SYNONYMS if field not in found):
+    for field in (field for field in fields if field not in found):
         alike = [j for j in others if _resembles(table.headers[j], field)]
         if alike and (field != "name" or field in required):  # a lost label changes no number
             faults.append(
@@ -182,7 +185,12 @@ def long_columns(table: Table, required: Collection[str]) -> dict[str, int]:
                 "Rename the column, or remove it."
             )
         elif field in required:
-            faults.append(f"{table.source} has no column {field!r}.")
+            why = (
+                f", so {table.line(0)} and the rest do not say which phase of the feeder they read"
+                if field == "phase" and len(table)
+                else ""
+            )
+            faults.append(f"{table.source} has no column {field!r}{why}.")
     placing = _BRANCH_END if "to_bus" in found else f"{_BRANCH_END}|{_BRANCH}"
     faults += [
         f"{table.source}, column {_headers(table, [j])}: a flow is placed by 'bus' and 'to_bus' "

@@ -13,12 +13,12 @@ _SYNONYMS = {
 _FIELDS = {key(word): field for field, words in _SYNONYMS.items() for word in words.split()}
 KNOWN = [*headers.KNOWN, *_FIELDS, "vm_pu", "vm_kv", "va_deg", "va_degree", "va_rad"]
 # What tables of results carry beside the voltages.
-_BESIDE = r"v[ma]std|(bus)?name|frame|step"
+_BESIDE = r"v[ma]std|unbalance(std)?|(bus)?name|frame|step"
 
 
-def voltage_columns(table: Table) -> tuple[dict[str, int], dict[str, str]]:
+def voltage_columns(table: Table, by_phase: bool) -> tuple[dict[str, int], dict[str, str]]:
     """The columns of `bus`, `vm`, `va` and any time, and the units of `vm` and `va`."""
-    at = headers.place_columns(table)
+    at = headers.place_columns(table, by_phase)
     unit, faults = {}, []
     for j, header in enumerate(table.headers):
         stem, named = header_units.split(header.replace("|", ""))
@@ -36,10 +36,13 @@ def voltage_columns(table: Table) -> tuple[dict[str, int], dict[str, str]]:
             choices = listing(units.suitable(field))
             faults.append(f"{place}: {field} cannot be in {listing(named)}; use one of {choices}.")
         unit[field] = named[0] if named else ""
-    if lacking := [field for field in ("bus", "vm", "va") if field not in at]:
+    if lacking := [
+        field for field in ("bus", *["phase"] * by_phase, "vm", "va") if field not in at
+    ]:
         faults.append(
             f"{table.source} has no column {listing(map(repr, lacking))}. A truth has a row for "
-            "each frame and bus, under the headers time (or frame), bus, vm and va. Its columns "
+            f"each frame and bus, under the headers time (or frame), bus, {'phase, ' * by_phase}vm "
+            "and va. Its columns "
             f"are: {listing(map(quote, table.headers))}."
         )
     if faults:

@@ -41,7 +41,7 @@ class GridModel(MeteredModel):
         return super().__new__(cls)
 
     def __init__(
-        self, net: Network, meters: Meters, *, zero_injection: bool | Iterable[int] = False
+        self, net: Grid, meters: Meters, *, zero_injection: bool | Iterable[int] = False
     ) -> None:
         self._take_meters(balanced(net, f"A {type(self).__name__}"), meters)
         self._set_zero_injection(zero_injection)

@@ -51,10 +51,10 @@ class Terms:
 
 
 class FeederEquations(Sites):
-    """Its own meters are the terms. The complex unknowns are the voltages, then the loops' currents.
+    """Its own meters are the terms. The complex unknowns are the voltages, then the loops'.
 
-    metered  the legs whose injection some meter reads, other than by a total
-    totalled the buses whose total injection one reads
+    metered   the legs whose injection some meter reads, other than by a total
+    totalled  the buses whose total injection one reads
     """
 
     def __init__(self, net: Feeder, meters: Meters, places: Places, linear: bool) -> None:
@@ -76,7 +76,7 @@ class FeederEquations(Sites):
         between = (kind > 0) & (port < 0) & (ends[1] >= 0)
         self.loops = leg_currents(net, ends[:, between])
         width = n + len(self.loops.nodes)
-        U, Y = across(*ends, width), net.admittance
+        U, Y = across(ends[0], ends[1], width), net.admittance
         legs = sp.hstack([self.loops.by_node @ Y, self.loops.by_loop], "csr")
         currents = [shifted(Y, 0, width), shifted(net.branches.admittance, 0, width), compact(legs)]
         row = np.where(port < 0, ends[0], n + port)
@@ -121,7 +121,7 @@ class _Total:
     def __init__(self, meter: Ints, count: int) -> None:
         self.meter, self._count = meter, count
         self._first = np.r_[True, np.diff(meter) > 0]
-        self._plan: tuple[Sparse, Ints] | None = None
+        self._plan: tuple[Sparse, np.ndarray] | None = None
 
     def of_values(self, values: Floats) -> Floats:
         return sums(self.meter, values, self._count)

@@ -13,6 +13,7 @@ from ssopt.arrays import Complexes, Floats, Ints, Mask, Sparse, compact, scale_r
 from ssopt.errors import InputError, listing, notice
 from ssopt.grid.kinds import Grid
 from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.given import from_reported
 from ssopt.grid.three_phase.phases import NEUTRAL
 from ssopt.linalg.patterns import shifted
 from ssopt.models.hooks import NONE, Mistake, RoughFit
@@ -21,6 +22,7 @@ from ssopt.models.meters import Meters
 from ssopt.models.mistakes import excess_over, wrong_factors
 from ssopt.models.phasors import only_phasors
 from ssopt.models.placing import place
+from ssopt.models.products import Products
 from ssopt.models.rows import Rows, marked_rows
 from ssopt.models.sites import bends
 from ssopt.models.three_phase.equations import FeederEquations
@@ -188,6 +190,9 @@ class FeederModel(MeteredModel):
             f"{kind} {node}" for kind in ("i_re", "i_im") for node in nodes
         ] + self._source_labels
 
+    def products(self) -> Products:
+        raise InputError(f"A relaxation needs a balanced network, and {self.net.name} is a feeder.")
+
     def lone_readings(self, present: Mask) -> Ints:
         """The magnitudes of currents, if the other readings are too few without them."""
         lone = self.unsigned_meters[present[self.unsigned_meters]]
@@ -211,12 +216,12 @@ class FeederModel(MeteredModel):
 
     def _state(self, V: Complexes, scale: Floats | float) -> Floats:
         if len((loops := self._equations.loops).nodes):
-            V = np.r_[V, loops.of_loads @ self.net.power_flow.currents(V, scale)]
+            V = np.r_[V, loops.of_loads @ self.net.flow.currents(V, scale)]
         return np.concatenate([V.real, V.imag])
 
     def flat_state(self) -> Floats:
         """The voltages with each load as its rated impedance."""
-        return self._state(self.net.power_flow.start, 1.0)
+        return self._state(self.net.flow.start, 1.0)
 
     def initial_state(self, z: Floats, attempt: int = 0) -> Floats | None:
         """The flat state, turned to meet the phasors."""
@@ -243,10 +248,10 @@ class FeederModel(MeteredModel):
         injected = np.zeros(net.n_nodes + 1, complex)
         np.add.at(injected, np.r_[one, other], np.r_[draws, -draws])
         injected[net.supply.nodes] = 0
-        moves = net.power_flow.response(injected[:-1])
+        moves = net.flow.response(injected[:-1])
         moves /= np.sqrt(np.mean(np.abs(moves) ** 2)) or 1.0
         V = np.r_[
-            moves + random.standard_normal() * net.power_flow.start,
+            moves + random.standard_normal() * net.flow.start,
             np.zeros(len(self._equations.loops.nodes)),
         ]
         return np.concatenate([V.real, V.imag])
@@ -262,12 +267,12 @@ class FeederModel(MeteredModel):
         V = (own["vm"] * np.exp(1j * np.radians(own["va"]))).to_numpy()
         for bus, phase in own.index[np.isnan(V)][:1]:
             raise InputError(f"{name} has no voltage for phase {phase} of bus {bus}.")
-        return self.state(self.net.from_reported(V[None])[0])
+        return self.state(from_reported(self.net, V[None])[0])
 
     def operating_point(self, scale: Any = 1.0, near: Floats | None = None) -> Floats:
         net = self.net
         scale = scale[net.node_bus[net.demand.one]] if np.ndim(scale) else scale
-        V = net.power_flow.solve(scale, None if near is None else self.phasors(near))
+        V = net.flow.solve(scale, None if near is None else self.phasors(near))
         return self._state(V, scale)
 
     def implausibility(self, x: Floats) -> str | None:
@@ -332,5 +337,6 @@ class FeederModel(MeteredModel):
         return self._real(self.net.report.derivatives(self.phasors(x)))
 
     def network_powers(self, x: Floats) -> tuple[Floats, Floats]:
-        S = self.net.powers(self.phasors(x))
+        net, V = self.net, self.phasors(x)
+        S = np.r_[V * (net.admittance @ V).conj(), net.flows.powers(V)]
         return S.real, S.imag

@@ -14,6 +14,8 @@ _PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor")
 _GENERATING = ("generator", "pvsystem", "storage")
 _MODELS = {1: "power", 2: "impedance", 5: "current"}
 _BY_EXPONENTS = 4
+# By OpenDSS's numbers: none, mi, kft, km, m, ft, in, cm and mm.
+_KM = 1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6
 
 
 def feeder_tables(circuit: Any) -> dict[str, pd.DataFrame]:
@@ -49,6 +51,16 @@ def feeder_tables(circuit: Any) -> dict[str, pd.DataFrame]:
         "loads": pd.DataFrame(loads),
         "sources": pd.DataFrame(sources),
     }
+
+
+def line_lengths(circuit: Any) -> pd.DataFrame:
+    """In km, or as they are given where they have no unit."""
+    rows = [
+        (line.Bus1.partition(".")[0], line.Bus2.partition(".")[0], line.Length * _KM[line.Units])
+        for line in circuit.Lines
+    ]
+    table = pd.DataFrame(rows, columns=["from_bus", "to_bus", "length"])
+    return table.astype({"length": float})
 
 
 def _complex(parts: Any) -> Complexes:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssopt.errors import InputError, SolverError, listing, notice, printable
+from ssopt.grid.three_phase.distance import distances
 from ssopt.grid.three_phase.feeder import Feeder
-from ssopt.io.networks.opendss.circuit import feeder_tables
+from ssopt.io.networks.opendss.circuit import feeder_tables, line_lengths
 from ssopt.io.networks.opendss.engine import engine_error, new_engine
 from ssopt.io.networks.opendss.script import Script
 
@@ -59,16 +60,16 @@ def _feeder(engine: Any, path: Path) -> Feeder:
     solved = dict(
         zip(circuit.AllNodeNames, np.array(circuit.AllBusVolts).view(complex), strict=True)
     )
-    tables = feeder_tables(circuit)
+    tables, lines = feeder_tables(circuit), line_lengths(circuit)
     used = {*tables["admittances"]["bus"], *tables["sources"]["bus"]}
     base = _bases(engine, path)
     base = base[base.index.isin(used)]
     sources = tables["sources"]
     sources["vm"] = (sources["vm"] * 3**0.5 / sources["bus"].map(base)).round(12)
     buses = pd.DataFrame({"bus": base.index, "base_kv": base.to_numpy()})
-    feeder = Feeder(buses, **tables, name=circuit.Name)  # type: ignore[arg-type]
+    feeder = Feeder(buses, **tables, name=circuit.Name)
     _compare(feeder, solved, path)
-    return feeder
+    return feeder.replace(buses=buses.assign(distance=distances(feeder, lines).round(9)))
 
 
 def _bases(engine: Any, path: Path) -> pd.Series:
@@ -104,12 +105,12 @@ def _compare(feeder: Feeder, solved: dict[str, complex], path: Path) -> None:
     theirs = np.array([solved[f"{bus}.{node}"] for bus, node in nodes])
     theirs *= 3**0.5 / 1000 / feeder.base_kv[feeder.node_bus]
     try:
-        off = np.abs(feeder.report.voltages @ (feeder.power_flow.solve() - theirs))
+        off = np.abs(feeder.report.voltages @ (feeder.flow.solve() - theirs))
     except SolverError as error:
         notice(f"{path}: {error}")
         return
     if (off := off * feeder.report.live).max() > _AGREE:
         notice(
             f"{path}: our power flow differs from OpenDSS's by {off.max():.2g} p.u. at bus "
-            f"{feeder.report.index[off.argmax()][0]}, so something near there is modelled otherwise."
+            f"{feeder.report.index[off.argmax()][0]}, so something there is modelled otherwise."
         )

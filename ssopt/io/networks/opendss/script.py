@@ -148,9 +148,9 @@ class Script:
         for word in given:
             if not word.name and last + 1 >= len(names):
                 raise InputError(f"{listing([word.value])} follows the last property of a {kind}")
-            own = _completed(word.name, names, f"property of a {kind}") if word.name else None
-            last = last + 1 if own is None else names.index(own)
-            if not word.value or (own := names[last]) in known.IDLE_PROPERTIES:
+            own = _completed(word.name or names[last + 1], names, f"property of a {kind}")
+            last = names.index(own)
+            if not word.value or own in known.IDLE_PROPERTIES:
                 continue
             _refuse_code(own)
             if own not in known.PROPERTIES or re.search(r"=|@", word.value):
