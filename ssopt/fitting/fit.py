@@ -81,7 +81,10 @@ class Fit:
         term = self.program.terms[0]
         present = int(np.count_nonzero(term.weights != 0))
         if term.loss.form == "quadratic":
-            limit = 100 + 10 * max(present - self.window.n, 0)
+            spare = present - self.window.n
+            if (exact := self.check.exact) is not None and len(exact):
+                spare += int(np.count_nonzero(exact)) // self.window.layout.states
+            limit = 100 + 10 * max(spare, 0)
             if 2 * self.check.objective <= limit or self.squares <= limit:
                 return False
             if not self.window.model.expects_gross_errors:

@@ -150,7 +150,9 @@ def gauss_newton(
             region.update(step, length, units)
         elif iteration > 2:
             damping.update(solved, step, length, units)
-        rough = length == 1 and fast and (rough or size < _NEAR)
+        # With equalities, a factor is dear, and tests for itself whether it still serves.
+        lasts = _CLOSE if len(session.system.factor.exact) else _NEAR
+        rough = length == 1 and fast and (rough or size < lasts)
         last = size if latest is step else largest(np.abs(latest / units))
         previous = latest * (length == 1)
     raise failure or Stalled(f"It did not converge in {stop.limit} iterations.", point.x, history)

@@ -2,12 +2,15 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from ssopt.arrays import Floats, Mask, Sparse, scale_rows, with_values
+from ssopt.arrays import Floats, Mask, Sparse, scale_rows, stacked, transposed, with_values
+from ssopt.linalg.patterns import unit_rows
 
 # A singular value of the equilibrated matrix below this counts as zero.
 RANK_TOLERANCE = 3e-13
+# One above this is so far from it that one solve can tell.
+_CLEAR = 1e-8
 # An entry of a null vector of order one below this is rounding error.
 NULL_ENTRY = 1e-8
 
@@ -34,10 +37,18 @@ def equilibrate(A: Sparse) -> tuple[Sparse, Floats, Floats]:
 
 
 def _augmented(A: Sparse, top: Floats, bottom: float) -> sp.csc_array:
-    corner = bottom * sp.eye_array(A.shape[1]) if bottom else None
-    K = sp.block_array([[sp.diags_array(top), A], [A.T, corner]], format="csc")
+    """[diag(top) A; A' bottom I]. It is symmetric, so its rows serve as its columns."""
+    m, n = A.shape
+    upper = sp.hstack([unit_rows(np.arange(m), m, top), A], "csr")
+    lower = sp.hstack([A.T.tocsr(), unit_rows(np.arange(n), n, bottom)], "csr")
+    K = stacked([upper, lower])
     K.eliminate_zeros()
-    return K
+    return transposed(K)
+
+
+def _lu(K: sp.csc_array) -> SuperLU:
+    """A grid's factor has next to no supernodes, and SuperLU is faster if it looks for none."""
+    return splu(K, relax=2, panel_size=2)
 
 
 class AugmentedSystem:
@@ -58,16 +69,23 @@ class AugmentedSystem:
         least = variance[variance > 0].min() if variance.any() else 1.0
         first = np.sqrt((variance.max() or 1.0) / np.maximum(variance, 1e-8 * least))
         self._targets = first * self._rows / np.where(h == np.inf, 1.0, h)
-        self._K = _augmented(B, self._alpha * variance, 0.0)
+        # SuperLU can fail badly on a matrix that is singular by its pattern, which this prevents.
+        self._B, self._K = B, _augmented(B, self._alpha * variance, -1e-60)
         self._K.data *= np.r_[first, np.ones(B.shape[1])][self._K.indices]
-        self._lu = splu(self._K)
+        self._lu = _lu(self._K)
 
-    def solve(self, y: Floats, g: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def is_clear_of_null(self, response: Floats) -> bool:
+        """Whether the response to a random g is far from a null vector, which would swamp it."""
+        x = response / self._columns
+        return bool(np.linalg.norm(self._B @ x) > _CLEAR * np.linalg.norm(x))
+
+    def solve(self, y: Floats, g: Floats | float = 0.0, refined: bool = True) -> tuple[Floats, Floats]:
         """x of (A' diag(h) A) x = A'y + g, and each row's slope y - h A x."""
         g = g + self._unused @ y[~self._used]
         rhs = np.concatenate([self._targets * y[self._used], -self._columns * g / self._alpha])
         solution = self._lu.solve(rhs)
-        solution += self._lu.solve(rhs - self._K @ solution)
+        if refined:
+            solution += self._lu.solve(rhs - self._K @ solution)
         slopes, count = y.copy(), len(self._rows)
         slopes[self._used] = self._alpha * self._rows * solution[:count]
         return self._columns * solution[count:], slopes
@@ -81,7 +99,7 @@ def null_vectors(A: Sparse, count: int = 2, seed: int = 0) -> tuple[Floats, Floa
     """
     B, _, columns = equilibrate(A)
     (m, n), delta = B.shape, RANK_TOLERANCE
-    lu = splu(_augmented(B, np.full(m, delta), -delta))
+    lu = _lu(_augmented(B, np.full(m, delta), -delta))
     N = np.random.default_rng(seed).standard_normal((n, count))
     for _ in range(5):  # each pass multiplies by delta^2 / (singular value^2 + delta^2)
         N = -delta * lu.solve(np.vstack([np.zeros((m, count)), N]))[m:]

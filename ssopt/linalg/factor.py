@@ -15,6 +15,12 @@ ILL_CONDITIONED = 1e13
 # How much stiffer than the other rows an equality is in the LDL' that preconditions it.
 _STIFFER = 1e3
 _CG_STEPS = 30  # about the cost of factoring the augmented system
+# An old factor serves while the probe's energy is within this share of what it was.
+_DRIFT = 0.1
+# On it, solves are repeated up to so many times, or until their slopes agree to this share.
+_PASSES, _SETTLED = 4, 1e-8
+# From so many unknowns on, a wasted factorisation costs more than a guess that is now and then off.
+_LARGE, _BARELY = 2000, 1.1
 _NONE: Floats = np.zeros(0)
 # A shortcut must be this accurate, and the matrix this sound, or LDL' has the last word.
 _CLOSE, _SHORTCUT_CONDITION = 1e-7, 1e9
@@ -53,6 +59,8 @@ class Factor:
         self._full_rank_rows: Mask | None = None
         self._probe = np.random.default_rng(0).standard_normal(gain.n)
         self._cg_failed = False
+        self._response: Floats | None = None
+        self._served, self._slopes = (-1, -1), np.zeros(gain.A.shape[0])
 
     @property
     def ill_conditioned(self) -> bool:
@@ -66,14 +74,16 @@ class Factor:
     def update(self, h: Floats, stale: bool = False) -> None:
         """Factor for these weights. With `stale`, a factor of A's earlier values will do."""
         gain = self.gain
-        stale = stale and not self.ill_conditioned and not len(self.exact)
-        current = stale or self._version == gain.version
-        if current and self._h is not None and same_values(self._h, h):
+        alike = self._h is not None and same_values(self._h, h)
+        if alike and (self._version == gain.version or (stale and self._still_serves(h))):
             return
-        self._h = self._augmented = None
+        self._h = self._augmented = self._response = None
         self.count += 1
         self.exact = np.flatnonzero(h == np.inf)
-        if self._takes_shortcut(h):
+        if len(self.exact):
+            self._C = gain.A[self.exact]
+            self._exact_entries = gain.entries(self.exact)
+        if self._takes_shortcut(h) or self._skips_the_gain(h):
             self._h, self._version = h, gain.version
             return
         finite = self._with_penalties(h) if len(self.exact) else h
@@ -81,14 +91,57 @@ class Factor:
         diagonal = values[gain.diagonal_at]
         self.scale = np.sqrt(reciprocal(diagonal))
         self.condition = np.inf
-        if diagonal.min() > 0 and not (self._cg_failed and len(self.exact)):
+        if diagonal.min() > 0:
             values[gain.diagonal_at] = diagonal * (1 + 1e-15)  # an exactly zero pivot stops qdldl
             self._factor(values, finite)
         if not self.condition < ILL_CONDITIONED:
             self._augment(h)
         self._h, self._version = h, gain.version
         if len(self.exact) and self.count == 1:  # to learn early whether they are nearly dependent
-            self.inverse_times(self._probe / self.scale)
+            self._probed()
+
+    def _probed(self) -> Floats:
+        if self._response is None:
+            self._response = self.inverse_times(self._probe / self.scale)
+        return self._response
+
+    def _still_serves(self, h: Floats) -> bool:
+        """Whether the factor of earlier values may stand in for that of the present ones.
+
+        With equalities, those must be the same, and the rows must be as stiff as they were along
+        the probe's response, which lies where they are weakest.
+        """
+        gain = self.gain
+        if not len(self.exact):
+            return not self.ill_conditioned
+        if self._served != (gain.version, self.count):
+            if not same_values(self._C.data, gain.A.data[self._exact_entries]):
+                return False
+            fit = gain.A @ (response := self._probed())
+            fit[self.exact] = 0
+            before, now = response @ (self._probe / self.scale), fit @ (np.minimum(h, 1e300) * fit)
+            if not abs(now - before) < _DRIFT * before:
+                return False
+            self._served = gain.version, self.count
+        return True
+
+    def _skips_the_gain(self, h: Floats) -> bool:
+        """Go straight to the augmented system where it has proved needed, or all but surely is.
+
+        It is if there are no more rows than unknowns, apart from those that read one phasor: as on
+        a feeder whose every node has an injection or an equality, and no more.
+        """
+        gain = self.gain
+        if not len(self.exact):
+            return False
+        if not self._cg_failed:
+            long = np.count_nonzero((np.diff(gain.A.indptr) > 2) & (h > 0))
+            if gain.n < _LARGE or long > _BARELY * gain.n or len(self.exact) < gain.n / 10:
+                return False
+        self._cg_failed = True
+        self.scale = np.sqrt(reciprocal(gain.diagonal(self._with_penalties(h))))
+        self._augment(h)
+        return True
 
     def release(self) -> None:
         """Leave `ldl` to other uses. The next update factors anew."""
@@ -106,7 +159,6 @@ class Factor:
         finite = np.where(h == np.inf, 0.0, h)
         diagonal = self.gain.diagonal(finite)
         usual = np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0
-        self._C = self.gain.A[self.exact]
         self._Ct, squares = self._C.T, with_values(self._C, self._C.data**2)
         along = squares @ np.where(diagonal > 0, diagonal, usual)
         self._penalty = _STIFFER * along * reciprocal(squares @ np.ones(self.gain.n)) ** 2
@@ -144,6 +196,8 @@ class Factor:
         rows = h > 0
         known = self._full_rank_rows
         if known is None or (known & ~rows).any() or not self.gain.diagonal(1.0 * rows).all():
+            if self._proves_its_rank(h):
+                return
             free = undetermined(self.gain.A[rows])
             if free.any():
                 raise RankError(free)
@@ -154,14 +208,35 @@ class Factor:
             raise SolverError("The weighted rows are too ill-conditioned to factor.") from None
         self.condition = np.inf
 
+    def _proves_its_rank(self, h: Floats) -> bool:
+        """On a large matrix, a factor that is clearly sound spares the test of the rank."""
+        A, rows = self.gain.A, h > 0
+        if A.shape[1] < _LARGE or not rows.any():
+            return False
+        try:
+            system = AugmentedSystem(A, h)
+        except RuntimeError:
+            return False
+        response = system.solve(np.zeros(len(h)), self._probe / self.scale, refined=False)[0]
+        if not system.is_clear_of_null(response):
+            return False
+        self._augmented, self._response, self._full_rank_rows = system, response, rows
+        self.condition = np.inf
+        return True
+
     def solve(self, y: Floats) -> Floats:
         """x of G x = A'y."""
         return self.solve_with_multipliers(y)[0]
 
     def fit(self, r: Floats) -> Floats:
         """The x for which A x is nearest to r."""
-        assert self._h is not None
-        return self.solve(np.where(self._h == np.inf, 1.0, self._h) * r)
+        return self._roughly(np.where(self.weights == np.inf, 1.0, self.weights) * r)
+
+    def _roughly(self, y: Floats) -> Floats:
+        """As `solve`, but an old augmented system answers for its own rows."""
+        if self._augmented is None or self._version == self.gain.version:
+            return self.solve(y)
+        return self._augmented.solve(y, refined=False)[0]
 
     def inverse_times(self, g: Floats) -> Floats:
         """x of G x = g, with every equality's row at zero."""
@@ -180,8 +255,28 @@ class Factor:
             self._cg_failed = True
             self._augment(self._h)
         assert self._augmented is not None
-        x, slopes = self._augmented.solve(y, 0.0 if g is None else g)
-        return x, -slopes[self.exact]
+        if self._version != self.gain.version and y.any():
+            return self._on_old_factor(self._augmented, y, g)
+        x, self._slopes = self._augmented.solve(y, 0.0 if g is None else g)
+        return x, -self._slopes[self.exact]
+
+    def _on_old_factor(
+        self, system: AugmentedSystem, y: Floats, g: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The old rows fit what they can of y. What is left must pull along the present ones.
+
+        That is guessed to be what the last solve left. If the guess is further off than the step is
+        long, more solves follow.
+        """
+        soft = self.weights < np.inf
+        for _ in range(_PASSES):
+            known = self._slopes
+            x, more = system.solve(y - known * soft, self._right_side(known, g), refined=False)
+            self._slopes, fitted = known + more, (y - known - more) * soft
+            missed, left = more * soft, self._slopes * soft
+            if missed @ missed <= fitted @ fitted + _SETTLED**2 * (left @ left):
+                break
+        return x, -self._slopes[self.exact]
 
     def _right_side(self, y: Floats, g: Floats | None) -> Floats:
         return self.gain.At @ y if g is None else self.gain.At @ y + g
@@ -215,4 +310,4 @@ class Factor:
         assert self._h is not None
         root = np.sqrt(np.where(self._h == np.inf, 0.0, self._h))
         noise = np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (count, len(root)))
-        return np.array([self.solve(root * each) for each in noise])
+        return np.array([self._roughly(root * each) for each in noise])

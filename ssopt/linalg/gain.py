@@ -80,6 +80,10 @@ class Gain:
         at, counts = _ranges(shares.indptr, rows)
         return shares.indices.take(at), shares.data.take(at) * h.repeat(counts)
 
+    def entries(self, rows: Ints) -> Ints:
+        """Where the values of these rows lie in `A.data`."""
+        return _ranges(self.A.indptr, rows)[0]
+
     def first_rows(self, count: int) -> Sparse:
         """So many rows of A, which follow its values."""
         A, end = self.A, self.A.indptr[count]
@@ -114,9 +118,9 @@ class Gain:
         """The upper triangle, with every diagonal entry stored."""
         return self._plan.pattern
 
-    @property
+    @cached_property
     def dense(self) -> "list[_Block]":
-        return self._plan._dense
+        return [block for k in range(len(self.offsets) - 1) if (block := _Block.of(self, k))]
 
     @cached_property
     def diagonal_at(self) -> Ints:
@@ -142,7 +146,7 @@ class _Plan:
 
     def __init__(self, gain: Gain) -> None:
         A, n = gain.A, gain.n
-        self._dense = [block for k in range(len(gain.offsets) - 1) if (block := _Block.of(gain, k))]
+        self._dense = gain.dense
         first, self._partner, starts, pattern = sorted_pairs(A, [b.rows for b in self._dense])
         # The pattern has room for the whole diagonal and the dense blocks too.
         if self._dense or not np.diff(pattern.indptr).all():

@@ -27,5 +27,5 @@ class Direct(LeastSquaresSolver):
     def _least_squares(self, h: Floats, y: Floats) -> tuple[Floats, Floats]:
         system = self._system
         # The gradient is exact, so an old factor changes the path but not where it ends.
-        system.factor.update(h, stale=self._rough and system.quadratic and not system.constrained)
+        system.factor.update(h, stale=self._rough and system.quadratic and bool(system.equal.all()))
         return system.factor.solve_with_multipliers(y)

@@ -12,7 +12,7 @@ from ssopt.grid.three_phase.phases import CONDUCTORS, WIDTH
 
 _PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor")
 _GENERATING = ("generator", "pvsystem", "storage")
-_MODELS = {1: "power", 2: "impedance", 5: "current"}
+_MODELS = {1: "power", 2: "impedance", 4: "power", 5: "current"}
 _BY_EXPONENTS = 4
 # By OpenDSS's numbers: none, mi, kft, km, m, ft, in, cm and mm.
 _KM = 1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6
@@ -140,15 +140,19 @@ def _load(name: str, circuit: Any) -> list[dict[str, Any]] | None:
     count, low = element.NumPhases, float(element.Properties("vlowpu").Val)
     power = complex(load.kW, load.kvar) / count * (1 if load.Status else circuit.Solution.LoadMult)
     kv = load.kV / (3**0.5 if count in (2, 3) and not load.IsDelta else 1)
-    if load.Model == _BY_EXPONENTS:
-        parts, limits = {power.real: load.CVRwatts, 1j * power.imag: load.CVRvars}, (low, 10.0)
-    elif load.Model in _MODELS:
-        parts, limits = {power: _MODELS[load.Model]}, (load.Vminpu, load.Vmaxpu)
-    else:
+    if load.Model not in _MODELS:
         return None
-    own = {"kv": kv, "vlow": low, "vmin": limits[0], "vmax": limits[1]}
-    each = (_rows(name, element, [p] * count, model=str(m), **own) for p, m in parts.items())
-    return [row for rows in each for row in rows]
+    own = {"kv": kv, "vlow": low, "vmin": load.Vminpu, "vmax": load.Vmaxpu}
+    rows = _rows(name, element, [power] * count, model=_MODELS[load.Model], **own)
+    if load.Model != _BY_EXPONENTS:
+        return rows
+    # Beyond its limits it jumps to model 1. Each leg keeps the rule under which it was solved.
+    V, parts = _complex(element.Voltages) / 1000 / kv, []
+    for row, (one, other) in zip(rows, _legs(element), strict=True):
+        halves = {"kvar": 0.0, "model": load.CVRwatts}, {"kw": 0.0, "model": load.CVRvars}
+        inside = load.Vminpu < abs(V[one] - V[other]) <= load.Vmaxpu
+        parts += [row | half for half in halves] if inside else [row]
+    return parts
 
 
 def _as_solved(name: str, element: Any) -> list[dict[str, Any]]:
