@@ -1,13 +1,11 @@
-"""A seeded radial feeder that ssopt and power-grid-model can both state, and its meters."""
-
-from collections.abc import Callable
+"""A seeded radial feeder that ssopt and power-grid-model can both state."""
 
 import numpy as np
-import pandas as pd
 
 import ssopt
 
 KV, HERTZ = 12.47, 50.0
+VOLTS = 1e3 * KV / 3**0.5
 CODE = {"positive": (0.2, 0.35, 3.0), "zero": (0.55, 1.1, 1.5)}  # ohms and microsiemens a km
 
 
@@ -31,81 +29,73 @@ def radial_feeder(buses: int, seed: int = 0, balanced: bool = False) -> ssopt.Fe
     )  # fmt: skip
 
 
-def radial_meters(net: ssopt.Feeder, everywhere: bool) -> ssopt.Meters:
-    """All that `scada_meters` gives, or forecasts with voltages at one bus in fifty.
+class PowerGridModel:
+    """Its asymmetric Newton-Raphson estimator, built once, and ssopt's `model` of the same problem.
 
-    Either way the source has voltages and powers. The latter are power-grid-model's to leave out.
+    The meters are every voltage magnitude, and P and Q of every load and of the source. With no
+    angle meter, power-grid-model reads the source's angles as nominal, with its best meter's sigma.
+    So the model has those three readings too, at the end.
     """
-    every = ssopt.scada_meters(net, sigma_injection=1e-3, sigma_flow=2e-3)
-    if everywhere:
-        return every
-    few = every.of_type("vm") & (every.bus.astype(int) % 50 == 0)
-    at_source = (every.bus == "0") & (every.to_bus == -1)
-    return every[few | at_source] + ssopt.pseudo_measurements(net).meters
 
+    def __init__(self, net: ssopt.Feeder, sigma_v: float = 0.002, sigma_kw: float = 1.0) -> None:
+        import power_grid_model as pgm
 
-def power_grid_model(model: ssopt.FeederModel) -> Callable[[np.ndarray], np.ndarray]:
-    """Its asymmetric Newton-Raphson estimator, built once. It gives the nodes' voltages."""
-    import power_grid_model as pgm
+        meters = ssopt.scada_meters(net, sigma_v, sigma_kw / 1e3, flows="none")
+        angles = ssopt.Meters("va", 0, sigma_v, phase=[*"abc"])
+        self.model, count = ssopt.FeederModel(net, meters + angles), 0
+        n, lines, terminal = net.n_buses, net.lines, pgm.MeasuredTerminalType
 
-    net, meters, count = model.net, model.meters.to_frame(), 0
-    n, lines, terminal = net.n_buses, net.lines, pgm.MeasuredTerminalType
-    volts, watts = 1e3 * KV / 3**0.5, 1e6 * net.base_mva
+        def table(kind: str, size: int, **columns) -> dict:
+            nonlocal count
+            array = pgm.initialize_array("input", kind, size)
+            array["id"], count = count + np.arange(size), count + size
+            for name, values in columns.items():
+                array[name] = values
+            return {kind: array}
 
-    def table(kind: str, size: int, **columns) -> dict:
-        nonlocal count
-        array = pgm.initialize_array("input", kind, size)
-        array["id"], count = count + np.arange(size), count + size
-        for name, values in columns.items():
-            array[name] = values
-        return {kind: array}
+        data, per_km = table("node", n, u_rated=1e3 * KV), {}
+        for k, (r, x, b) in zip("10", CODE.values(), strict=True):
+            per_km |= {f"r{k}": r, f"x{k}": x, f"c{k}": 1e-6 * b / (2 * np.pi * HERTZ)}
+        data |= table(
+            "line", n - 1, from_node=lines["from_bus"].astype(int),
+            to_node=lines["to_bus"].astype(int), from_status=1, to_status=1, tan1=0, tan0=0,
+            **{name: value * lines["length"] for name, value in per_km.items()},
+        )  # fmt: skip
+        loaded = net.loads["bus"].astype(int).unique()
+        data |= table("source", 1, node=0, status=1, u_ref=1.03)
+        data |= table("asym_load", len(loaded), node=loaded, status=1, type=0)
+        data |= table("asym_voltage_sensor", n, measured_object=range(n), u_measured=VOLTS,
+                      u_sigma=VOLTS * sigma_v)  # fmt: skip
+        data |= table(
+            "asym_power_sensor", len(loaded) + 1,
+            measured_object=np.r_[data["source"]["id"], data["asym_load"]["id"]],
+            measured_terminal_type=[terminal.source] + [terminal.load] * len(loaded),
+            p_measured=0, q_measured=0, p_sigma=1e3 * sigma_kw, q_sigma=1e3 * sigma_kw,
+        )  # fmt: skip
+        self._peer = pgm.PowerGridModel(data, system_frequency=HERTZ)
+        self._watts = np.r_[1e6, np.full(len(loaded), -1e6)][:, None]
+        self._rows = [
+            np.flatnonzero(meters.type == kind).reshape(-1, 3) for kind in ("vm", "p", "q")
+        ]
+        self._update = {kind: pgm.initialize_array("update", kind, len(data[kind]))
+                        for kind in ("asym_voltage_sensor", "asym_power_sensor")}  # fmt: skip
+        for kind, array in self._update.items():
+            array["id"] = data[kind]["id"]
 
-    def by_place(kind: str) -> pd.DataFrame:
-        """The meters' numbers: a row for each place, and a column for each phase."""
-        own = meters[meters["type"] == kind].reset_index()
-        own[["bus", "to_bus"]] = own[["bus", "to_bus"]].astype(float).fillna(-1).astype(int)
-        return own.pivot(index=["bus", "to_bus"], columns="phase", values="index")
+    def frames(self, count: int) -> np.ndarray:
+        """The loads fall by 0.01% a frame."""
+        z = ssopt.simulate(self.model, count, loads=1 - 1e-4 * np.arange(count)).z
+        z[:, -3:] = np.radians([0, -120, 120])
+        return z
 
-    data, length, per_length = table("node", n, u_rated=1e3 * KV), lines["length"], {}
-    for k, (r, x, b) in zip("10", CODE.values(), strict=True):
-        per_length |= {f"r{k}": r, f"x{k}": x, f"c{k}": 1e-6 * b / (2 * np.pi * HERTZ)}
-    data |= table(
-        "line", n - 1, from_node=lines["from_bus"].astype(int), to_node=lines["to_bus"].astype(int),
-        from_status=1, to_status=1, tan1=0, tan0=0,
-        **{name: value * length for name, value in per_length.items()},
-    )  # fmt: skip
-    loaded = net.loads["bus"].astype(int).unique()
-    data |= table("asym_load", len(loaded), node=loaded, status=1, type=0)
-    data |= table("source", 1, node=0, status=1, u_ref=1.03)
-    vm, p, q = map(by_place, ("vm", "p", "q"))
-    near, far = (p.index.get_level_values(k) for k in (0, 1))
-    kinds = [far >= 0, near == 0, near > 0]
-    objects = [n + far - 1, data["source"]["id"], 2 * n - 1 + loaded.searchsorted(near)]
-    signed = np.where(kinds[2] & ~kinds[0], -watts, watts)[:, None]
-    sigma, voltmeters = model.sigma, vm.index.get_level_values(0)
-    vm, p, q = vm.to_numpy(), p.to_numpy(), q.to_numpy()
-    data |= table("asym_voltage_sensor", len(vm), measured_object=voltmeters,
-                  u_measured=volts, u_sigma=volts * sigma[vm[:, 0]])  # fmt: skip
-    data |= table(
-        "asym_power_sensor", len(p), measured_object=np.select(kinds, objects),
-        measured_terminal_type=np.select(kinds, [terminal.branch_from, terminal.source, terminal.load]),
-        p_measured=0, q_measured=0, p_sigma=watts * sigma[p], q_sigma=watts * sigma[q],
-    )  # fmt: skip
-    peer = pgm.PowerGridModel(data, system_frequency=HERTZ)
-    update = {kind: pgm.initialize_array("update", kind, len(data[kind]))
-              for kind in ("asym_voltage_sensor", "asym_power_sensor")}  # fmt: skip
-    for kind, array in update.items():
-        array["id"] = data[kind]["id"]
-
-    def estimate(z: np.ndarray) -> np.ndarray:
-        update["asym_voltage_sensor"]["u_measured"] = volts * z[vm]
-        update["asym_power_sensor"]["p_measured"] = signed * z[p]
-        update["asym_power_sensor"]["q_measured"] = signed * z[q]
-        peer.update(update_data=update)
-        node = peer.calculate_state_estimation(
+    def estimate(self, z: np.ndarray) -> np.ndarray:
+        """The nodes' voltages, with the first at the angle zero."""
+        (vm, p, q), (voltages, powers) = self._rows, self._update.values()
+        voltages["u_measured"] = VOLTS * z[vm]
+        powers["p_measured"], powers["q_measured"] = self._watts * z[p], self._watts * z[q]
+        self._peer.update(update_data=self._update)
+        node = self._peer.calculate_state_estimation(
             symmetric=False, calculation_method="newton_raphson", error_tolerance=1e-6,
             output_component_types=["node"],
         )["node"]  # fmt: skip
         return (node["u_pu"] * np.exp(1j * (node["u_angle"] - node["u_angle"][0, 0]))).ravel()
-
-    return estimate

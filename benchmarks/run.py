@@ -15,6 +15,7 @@ NAMES = (
     "frame_rate",
     "tracking",
     "ac",
+    "feeders",
     "own_parts",
     "extensions",
     "relaxations",

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssopt.arrays import Floats, largest
+from ssopt.arrays import Floats, largest, same_values
 from ssopt.errors import SolverError
 from ssopt.fitting.fit import Fit
 from ssopt.fitting.point import Point, Prices
@@ -151,7 +151,8 @@ def gauss_newton(
         elif iteration > 2:
             damping.update(solved, step, length, units)
         # With equalities, a factor is dear, and tests for itself whether it still serves.
-        lasts = _CLOSE if len(session.system.factor.exact) else _NEAR
+        held = solved.constraints
+        lasts = _CLOSE if held is not None and same_values(held.lower, held.upper) else _NEAR
         rough = length == 1 and fast and (rough or size < lasts)
         last = size if latest is step else largest(np.abs(latest / units))
         previous = latest * (length == 1)
