@@ -57,7 +57,7 @@ class AugmentedSystem:
     A row of infinite weight is the equality A[i] x = y[i].
     """
 
-    def __init__(self, A: Sparse, h: Floats) -> None:
+    def __init__(self, A: Sparse, h: Floats, maybe_singular: bool = False) -> None:
         self._used = (h > 0) & (row_norms(A) > 0)
         self._unused = A[~self._used].T
         B, self._rows, self._columns = equilibrate(A[self._used])
@@ -69,8 +69,8 @@ class AugmentedSystem:
         least = variance[variance > 0].min() if variance.any() else 1.0
         first = np.sqrt((variance.max() or 1.0) / np.maximum(variance, 1e-8 * least))
         self._targets = first * self._rows / np.where(h == np.inf, 1.0, h)
-        # SuperLU can fail badly on a matrix that is singular by its pattern, which this prevents.
-        self._B, self._K = B, _augmented(B, self._alpha * variance, -1e-60)
+        # SuperLU can fail badly on a matrix that is singular by its pattern, hence the corner.
+        self._B, self._K = B, _augmented(B, self._alpha * variance, -1e-60 * maybe_singular)
         self._K.data *= np.r_[first, np.ones(B.shape[1])][self._K.indices]
         self._lu = _lu(self._K)
 
@@ -79,7 +79,9 @@ class AugmentedSystem:
         x = response / self._columns
         return bool(np.linalg.norm(self._B @ x) > _CLEAR * np.linalg.norm(x))
 
-    def solve(self, y: Floats, g: Floats | float = 0.0, refined: bool = True) -> tuple[Floats, Floats]:
+    def solve(
+        self, y: Floats, g: Floats | float = 0.0, refined: bool = True
+    ) -> tuple[Floats, Floats]:
         """x of (A' diag(h) A) x = A'y + g, and each row's slope y - h A x."""
         g = g + self._unused @ y[~self._used]
         rhs = np.concatenate([self._targets * y[self._used], -self._columns * g / self._alpha])

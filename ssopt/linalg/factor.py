@@ -214,7 +214,7 @@ class Factor:
         if A.shape[1] < _LARGE or not rows.any():
             return False
         try:
-            system = AugmentedSystem(A, h)
+            system = AugmentedSystem(A, h, maybe_singular=True)
         except RuntimeError:
             return False
         response = system.solve(np.zeros(len(h)), self._probe / self.scale, refined=False)[0]

@@ -11,6 +11,7 @@ from ssopt.solvers.cvxpy import CVXPY
 from ssopt.solvers.dense import QR, SVD
 from ssopt.solvers.direct import Direct
 from ssopt.solvers.highs import HiGHS
+from ssopt.solvers.interior import Interior
 from ssopt.solvers.osqp import OSQP
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
@@ -19,9 +20,11 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "direct": Direct,
     "cvxpy": CVXPY,
     "admm": ADMM,
+    "interior": Interior,
     "qr": QR,
     "svd": SVD,
 }
+_LARGE = 500
 _CURVED = ("squares", "cones")
 _INTEGER_ADVICE = {
     False: "HiGHS takes integers only where all else is linear, as in LAV. Otherwise install a "
@@ -51,7 +54,9 @@ def make_solver(solver: str | Solver, options: Mapping[str, Any] | None = None) 
 
 def able_solvers(program: Program, tried: str) -> list[str]:
     """The other solvers that can take the program, the most robust first."""
-    order = ("direct", "qr", "highs", "cvxpy", "osqp", "admm")
+    order = ["direct", "qr", "highs", "cvxpy", "osqp", "admm"]
+    # Where so many unknowns are constrained, the simplex method takes minutes and may then fail.
+    order.insert(0 if program.size > _LARGE and program.constraints else len(order), "interior")
     return [name for name in order if name != tried and not SOLVERS[name]().refusal(program)]
 
 

@@ -25,6 +25,7 @@ _DRAWS = 4
 _WILD = 300  # sigmas
 # What a sum of a few products can lose, relative to the sum of their sizes.
 _ROUNDING = 1e-14
+_FAINT = 1e-16  # of the median column's squares
 _NONE: Floats = np.zeros(0)
 
 
@@ -238,7 +239,10 @@ class System:
     def column_scale(self) -> Floats:
         """The change in each unknown that moves the residuals by one sigma."""
         diagonal = self.gain.diagonal(self.stack(np.ones(self.m)))
-        seen = diagonal > 0
+        if (seen := diagonal > 0).any() and self.equal.any():
+            # Where an equality holds an unknown, a column of mere rounding would unhinge that.
+            held = np.bincount(self.A[self.m :][self.equal].indices, minlength=self.n) > 0
+            seen &= ~held | (diagonal > _FAINT * np.median(diagonal[seen]))
         return np.where(seen, diagonal, np.median(diagonal[seen]) if seen.any() else 1.0) ** -0.5
 
 

@@ -16,7 +16,7 @@ from ssopt.grid.three_phase.flows import Flows
 from ssopt.grid.three_phase.loads import Loads
 from ssopt.grid.three_phase.phases import CONDUCTORS, WIDTH, names
 from ssopt.grid.three_phase.power_flow import PowerFlow, Sources
-from ssopt.grid.three_phase.report import Report
+from ssopt.grid.three_phase.report import Report, by_bus_and_phase
 from ssopt.grid.three_phase.tables import COLUMNS, Tables
 from ssopt.grid.three_phase.zones import Zones, find_zones
 
@@ -100,8 +100,7 @@ class Feeder:
     @cached_property
     def nodes(self) -> pd.MultiIndex:
         """The bus and phase of each node that a source reaches, in the order that states use."""
-        parts = self.bus_names[self.node_bus], CONDUCTORS[self.node_conductor].astype(object)
-        return pd.MultiIndex.from_arrays(parts, names=["bus", "phase"])
+        return by_bus_and_phase(self.bus_names, self.node_bus, CONDUCTORS[self.node_conductor])
 
     @property
     def ungrounded_zones(self) -> list[list[str]]:

@@ -14,6 +14,12 @@ from ssopt.linalg.augmented import reciprocal
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
+def by_bus_and_phase(buses: pd.Index, bus: Ints, phase: np.ndarray) -> pd.MultiIndex:
+    """The buses keep their order as a level, so that pandas takes the index for sorted."""
+    phases, codes = np.unique(phase, return_inverse=True)
+    return pd.MultiIndex([buses, phases.astype(object)], [bus, codes], names=["bus", "phase"])
+
+
 class Report:
     """A row for each node or, in an ungrounded zone, for each pair of phases.
 
@@ -33,9 +39,7 @@ class Report:
         self.bus, self.one = bus[shown], one[shown]
         self.other = np.where(paired, other, -1)[shown]
         phase = np.char.add(CONDUCTORS[conductor], np.where(paired, CONDUCTORS[partner], ""))
-        self.index = pd.MultiIndex.from_arrays(
-            [buses[self.bus], phase[shown].astype(object)], names=["bus", "phase"]
-        )
+        self.index = by_bus_and_phase(buses, self.bus, phase[shown])
         self.live, n = self.one >= 0, int(node_of.max()) + 1
         self.nominal = np.select([paired, conductor < NEUTRAL], [3**0.5, 1.0], np.nan)[shown]
         self.voltages = across(np.maximum(self.one, 0), self.other, n)

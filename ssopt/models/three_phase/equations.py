@@ -22,7 +22,7 @@ from ssopt.models.meters import POWER_TYPES, VOLTAGE_TYPES, Meters
 from ssopt.models.phasors import POLAR_PAIRS, pairs
 from ssopt.models.places import Places
 from ssopt.models.sites import Sensed, Sites
-from ssopt.models.three_phase.legs import leg_currents
+from ssopt.models.three_phase.legs import leg_currents, summed
 from ssopt.models.three_phase.placing import TOTALLED, wires
 
 
@@ -77,7 +77,7 @@ class FeederEquations(Sites):
         self.loops = leg_currents(net, ends[:, between])
         width = n + len(self.loops.nodes)
         U, Y = across(ends[0], ends[1], width), net.admittance
-        legs = sp.hstack([self.loops.by_node @ Y, self.loops.by_loop], "csr")
+        legs = sp.hstack([summed(self.loops.by_node, Y), self.loops.by_loop], "csr")
         currents = [shifted(Y, 0, width), shifted(net.branches.admittance, 0, width), compact(legs)]
         row = np.where(port < 0, ends[0], n + port)
         row[between] = n + len(net.branches.node) + np.arange(np.count_nonzero(between))

@@ -18,6 +18,8 @@ from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.grid.three_phase.phases import NEUTRAL
 from ssopt.linalg.patterns import unit_rows
 
+_CANCELLED = 1e-13
+
 
 def case_legs(net: Feeder) -> Ints:
     """Those of the loads, and then of the sources, as a row of nodes over a row of nodes."""
@@ -60,8 +62,15 @@ def balances(net: Feeder, legs: Ints) -> tuple[Sparse, Ints]:
     _, first, group = np.unique(label[nodes], True, True)
     members = sp.csr_array((np.ones(len(nodes)), (group, nodes)), (len(first), n))
     kept = ~np.isin(nodes[first], zones.replaced)
-    rows = sp.vstack([members[kept] @ net.admittance, zones.earth], "csr")
+    rows = sp.vstack([summed(members[kept], net.admittance), zones.earth], "csr")
     return compact(rows), np.r_[nodes[first][kept], zones.replaced]
+
+
+def summed(weights: Sparse, Y: Sparse) -> Sparse:
+    """The product, without what is left of entries that cancel. A solver would scale by those."""
+    rows = weights @ Y
+    real = abs(rows) > _CANCELLED * (abs(weights) @ abs(Y))
+    return compact(sp.csr_array(rows.multiply(real)))
 
 
 class LegCurrents(NamedTuple):
