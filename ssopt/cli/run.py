@@ -22,7 +22,7 @@ def run(
     experiment: Annotated[
         str,
         typer.Argument(
-            help="A TOML file, or a bundled name: bad_data, chen2017, events, outliers118, "
+            help="A TOML file, or a bundled name: bad_data, chen2017, events, feeder, outliers118, "
             "profile, solvers."
         ),
     ],

@@ -49,7 +49,7 @@ def along_feeder(
                     label="Truth")  # fmt: skip
     if net.n_buses <= _NAMED:
         _name_buses(top, net, far)
-    top.set_ylabel("Magnitude (p.u." + ";\nover √3 between phases" * bool(paired.any()) + ")")
+    top.set_ylabel("Magnitude (p.u." + ",\n÷ √3 if between phases" * bool(paired.any()) + ")")
     bottom.set(xlabel=label, ylabel="Unbalance (%)", ylim=(0, None))
     keys = {
         t: h for ax in (top, bottom) for h, t in zip(*ax.get_legend_handles_labels(), strict=True)
