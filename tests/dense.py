@@ -85,10 +85,13 @@ def least_squares(A, b, C, d, G, g):
 
 
 def least_absolute(A, b, C, d, G, g):
-    (m, n), pad = A.shape, lambda M: np.c_[M, np.zeros((len(M), 2 * len(A)))]
-    rows = np.r_[np.c_[A, np.eye(m), -np.eye(m)], pad(C)]
-    bounds = [(None, None)] * n + [(0, None)] * 2 * m
-    return linprog(np.r_[np.zeros(n), np.ones(2 * m)], pad(G), g, rows, np.r_[b, d], bounds).x[:n]
+    N, x = null_space(C, 1e-8), np.linalg.pinv(C, 1e-8) @ d
+    Q, U = np.linalg.qr(A @ N)
+    (m, n), whiten = Q.shape, N @ np.linalg.inv(U)
+    limits = np.c_[G @ whiten, np.zeros((len(G), 2 * m))], g - G @ x
+    rows, bounds = np.c_[Q, np.eye(m), -np.eye(m)], [(None, None)] * n + [(0, None)] * 2 * m
+    found = linprog(np.r_[np.zeros(n), np.ones(2 * m)], *limits, rows, b - A @ x, bounds)
+    return x + whiten @ found.x[:n]
 
 
 def covariance(A, held):

@@ -11,14 +11,14 @@ from grids import case, dense_wls, grid_model, paper_model
 import ssopt
 from ssopt import losses
 
-SOLVERS = ["osqp", "highs", "direct", "admm", "qr", "svd", "cvxpy", "cvxpy:SCS"]
+SOLVERS = ["osqp", "highs", "direct", "admm", "interior", "qr", "svd", "cvxpy", "cvxpy:SCS"]
 LOSSES = {
     "quadratic": losses.Quadratic(),
     "huber": losses.Huber(np.resize([1.0, 2.0, np.inf], 58)),
     "absolute": losses.Absolute(),
     "chebyshev": losses.Chebyshev(),
 }
-TAKES = {"highs": {"absolute", "chebyshev"}, "admm": {"quadratic", "huber", "absolute"}}
+TAKES = {"highs": {"absolute", "chebyshev"}, "admm": {"quadratic", "huber", "absolute"}, "interior": {"absolute"}}
 LIMITS = {
     "free": {},
     "bounds": {"bounds": {"v_re": (1.0, 1.04), "v_im": (-0.27, -0.01)}},
