@@ -51,8 +51,8 @@ class Solved:
                 buses = [bus.split(".")[0] for bus in element.BusNames]
                 nodes = [NAMES[k] for k in element.NodeOrder[: element.NumConductors]]
                 leg = "".join(nodes) if len(nodes) == 2 and " " not in nodes else ""
-                rows += [(buses[0], buses[-1], node, leg, current) for node, current in
-                         zip(nodes, np.array(element.Currents).view(complex), strict=False)]  # fmt: skip
+                currents = np.array(element.Currents).view(complex)
+                rows += [(buses[0], buses[-1], at, leg, currents[k]) for k, at in enumerate(nodes)]
         table = pd.DataFrame(rows, columns=["bus", "to_bus", "phase", "leg", "current"])
         return table[table["phase"] != " "]
 

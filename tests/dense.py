@@ -89,8 +89,13 @@ def least_absolute(A, b, C, d, G, g):
     Q, U = np.linalg.qr(A @ N)
     (m, n), whiten = Q.shape, N @ np.linalg.inv(U)
     limits = np.c_[G @ whiten, np.zeros((len(G), 2 * m))], g - G @ x
-    rows, bounds = np.c_[Q, np.eye(m), -np.eye(m)], [(None, None)] * n + [(0, None)] * 2 * m
-    found = linprog(np.r_[np.zeros(n), np.ones(2 * m)], *limits, rows, b - A @ x, bounds)
+    rows, bounds = (
+        np.c_[Q.round(9), np.eye(m), -np.eye(m)],
+        [(None, None)] * n + [(0, None)] * 2 * m,
+    )
+    found = linprog(
+        np.r_[np.zeros(n), np.ones(2 * m)], *limits, rows, b - A @ x, bounds, "highs-ipm"
+    )
     return x + whiten @ found.x[:n]
 
 

@@ -25,7 +25,8 @@ new transformer.sub buses=[grid mv] conns=[delta wye] kvs=[66 11] kvas=[8000 800
 ~ ppm=0
 new transformer.reg phases=1 buses=[mv.1 reg.1] kvs=[(11 3 sqrt /) (11 3 sqrt /)] kvas=[2000 2000]
 ~ xhl=.1 %rs=[0 0] taps=[1 1.025] ppm=0
-new line.bypass phases=2 bus1=mv.2.3 bus2=reg.2.3 rmatrix=[.001|0 .001] xmatrix=[0|0 0] cmatrix=[0|0 0]
+new line.bypass phases=2 bus1=mv.2.3 bus2=reg.2.3 rmatrix=[.001|0 .001]
+~ xmatrix=[0|0 0] cmatrix=[0|0 0]
 new linecode.air units=km rmatrix=[.3|.06 .32|.05 .07 .31] xmatrix=[.7|.3 .72|.25 .28 .71]
 ~ cmatrix=[10|-2 11|-1 -3 10]
 new linecode.two nphases=2 units=km rmatrix=[.3|.05 .31] xmatrix=[.7|.25 .71] cmatrix=[10|-1 10]
@@ -69,14 +70,17 @@ def town_tables():
     cable = {"positive": (0.4, 0.1, 300), "zero": (1.2, 0.5, 200)}
     drop = {"aa": (0.6, 0.2, 0), "bb": (0.6, 0.2, 0), "ab": (0.2, 0.1, 0)}
     codes = {"air": air, "cable": cable, "drop": drop}
-    levels = {"grid": 66, "works": 3.3, "pit": 3.3} | dict.fromkeys(("pole", "house"), 0.12 * 3**0.5)
+    levels = {"grid": 66, "works": 3.3, "pit": 3.3} | dict.fromkeys(
+        ("pole", "house"), 0.12 * 3**0.5
+    )
     names = "grid", "mv", "reg", "fork", "side", "mill", "yard", "pole", "house", "works", "pit"
     return {
         "buses": {"bus": names, "base_kv": [levels.get(name, 11) for name in names]},
         "sources": rows("bus vm va r1 x1 r0 x0", ("grid", 1.02, 10, 0.5, 4, 1, 9)),
         "line_codes": rows(
             "code entry r x b",
-            *((c, e, r, x, nf * per_nf) for c, own in codes.items() for e, (r, x, nf) in own.items()),
+            *((c, e, r, x, nf * per_nf)
+              for c, own in codes.items() for e, (r, x, nf) in own.items()),
         ),
         "lines": rows(
             "from_bus to_bus phases code length",
@@ -84,7 +88,9 @@ def town_tables():
             ("fork", "mill", "abc", "air", 2), ("fork", "mill", "abc", "cable", 2.5),
             ("pole", "house", "ab", "drop", 0.03), ("works", "pit", "abc", "cable", 0.8),
         ),
-        "switches": rows("from_bus to_bus phases r", ("mv", "reg", "bc", 1e-3), ("mill", "yard", "abc", 1e-4)),
+        "switches": rows(
+            "from_bus to_bus phases r", ("mv", "reg", "bc", 1e-3), ("mill", "yard", "abc", 1e-4)
+        ),
         "transformers": rows(
             "from_bus to_bus phases connection kva r x tap",
             ("grid", "mv", "abc", "Dyn1", 8000, 0.006, 0.07, 1),

@@ -28,6 +28,7 @@ def diagnose(
     ] = 0.99,
     limit: Annotated[int, typer.Option(metavar="N", help="The most findings in a frame.")] = 20,
     zero_injection: given.ZeroInjection = None,
+    forecasts: given.Forecasts = None,
     meters: given.MeterTable = None,
     output: given.Output = None,
     network: Annotated[
@@ -71,7 +72,9 @@ def diagnose(
         measurements, net, meters, dayfirst=dayfirst, decimal=decimal, encoding=encoding,
         sheet=sheet,
     )  # fmt: skip
-    grid, data = given.modelled(net, data, model, zero_injection)
+    grid, data = given.modelled(
+        net, given.with_forecasts(net, data, forecasts), model, zero_injection
+    )
     found = ssopt.diagnose(grid, data, confidence=confidence, limit=limit)
     table, single = _in_degrees(found), len(data.z) == 1
     deliver(table.drop(columns=["start", "stop"]) if single else table, output, _FORMATS)

@@ -69,6 +69,10 @@ def doubts(
                 f"{cleaned} of {present} readings were taken for bad, which is too many to trust "
                 f"the rest. {misfit.describe(model, estimate._z, fit.x)}"
             )  # fmt: skip
+    if fit.window.arrival is None and np.isnan(fit.window.frames[-1].z.sum()):
+        there = np.isfinite([frame.z for frame in fit.window.frames]).sum(axis=0) > 0
+        if (caveat := model.caveat(there)) is not None:
+            yield "caveat", lambda: caveat
     if fit.mirror is not None and not fit.mirror.better:
         estimate.status = "ambiguous"
         yield "ambiguous", lambda: _ambiguity(fit)

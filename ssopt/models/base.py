@@ -19,6 +19,7 @@ from ssopt.arrays import (
 from ssopt.errors import InputError, listing
 from ssopt.grid.kinds import Grid
 from ssopt.grid.parameters import GridParameters
+from ssopt.linalg.rank import free_columns
 from ssopt.models.core import Core
 from ssopt.models.correlation import read_covariance
 from ssopt.models.forwarding import Forwarding
@@ -167,8 +168,17 @@ class Derived(Forwarding, Model):
         self._base.verify_jacobian(self._inner(x), again)
 
 
+def _with_those_that_follow(states: Ints, C: Sparse) -> Ints:
+    """These states, and those that the equalities then fix, as at a bus with no load or meter."""
+    others = np.setdiff1d(C.indices, states)
+    if not len(others):
+        return states
+    rows = compact(C[:, others])
+    return np.union1d(states, others[~free_columns(rows[np.diff(rows.indptr) > 0])])
+
+
 class Subset(Derived):
-    """Some of a model's meters, the states that they read, and the equalities among those."""
+    """Some of a model's meters, the states that they read or that follow, and their equalities."""
 
     check_jacobian = False
 
@@ -187,6 +197,8 @@ class Subset(Derived):
         self.states = np.unique(read.indices[read.data != 0]).astype(int)
         if not len(self.states):
             raise InputError("These meters read no state.")
+        if (held := model.equalities(x)) is not None:
+            self.states = _with_those_that_follow(self.states, held[0])
         self._derive([model], self.states, chosen)
         first = model.n_states - len(model.extra_unknowns)
         self.extra_unknowns = [model.extra_unknowns[k - first] for k in self.states if k >= first]

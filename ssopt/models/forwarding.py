@@ -77,6 +77,9 @@ class Forwarding(Hooks):
     def implausibility(self, x: Floats) -> str | None:
         return self._base.implausibility(self._inner(x, np.nan))
 
+    def caveat(self, present: Mask) -> str | None:
+        return self._base.caveat(self._inner_readings(present, False))
+
     def meter_label(self, meter: int) -> str:
         return self._base.meter_label(int(self._meters[meter]))
 

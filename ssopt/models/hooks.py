@@ -92,6 +92,10 @@ class Hooks:
 
     # Readings
 
+    def caveat(self, present: Mask) -> str | None:
+        """What is only weakly determined if just these readings are there, and what to do."""
+        return None
+
     def meter_label(self, meter: int) -> str:
         return f"row {meter}" if self.meters is None else self.meters.label(meter)
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ssopt.arrays import Floats, Ints, Sparse, compact
 from ssopt.errors import InputError
+from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.linalg.patterns import Stacker
 from ssopt.models.base import Derived, Model, check_model
 from ssopt.models.correlation import Correlation
@@ -110,6 +111,13 @@ def _require_same_state(model: Model, other: Model) -> None:
         raise InputError(
             "Only the first model of a stack may bring extra unknowns. Augment the stack instead."
         )
+    if isinstance(model.net, Feeder) and isinstance(other.net, Feeder):
+        alike = model.equality_labels() == other.equality_labels()
+        if not alike or n not in (model.n_states, model.n_states - len(names)):
+            raise InputError(
+                "What a feeder's model assumes and estimates goes by its meters, and these models "
+                "differ in that. Put all the meters into one FeederModel."
+            )
     if n not in (model.n_states, model.n_states - len(names)):
         raise InputError(
             f"{other!r} cannot be stacked on {model!r}: their states differ in number."

@@ -55,8 +55,17 @@ def along_feeder(
         t: h for ax in (top, bottom) for h, t in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     title = "Bars are 95% intervals" if bars is not None and net.n_buses <= _WITH_BARS else None
-    figure.legend(keys.values(), keys, loc="outside upper center", ncols=5, frameon=False,
-                  title=title, markerscale=4 / size, columnspacing=1.2, handletextpad=0.2)  # fmt: skip
+    figure.legend(
+        keys.values(),
+        keys,
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        title=title,
+        markerscale=4 / size,
+        columnspacing=1.2,
+        handletextpad=0.2,
+    )
     return figure
 
 

@@ -56,3 +56,19 @@ def test_a_few_huge_error_bars_do_not_flatten_the_profile():
         assert low < values.min() < values.max() < high < low + 1.5 * np.ptp(values)
         marks = [line for line in ax.lines if line.get_marker() in ("^", "v")]
         assert [line.get_xdata().tolist() for line in marks] == [[7], [7]]
+
+
+def test_a_feeder_is_drawn_by_phase_against_the_distance():
+    net = ssopt.load_case("ieee13")
+    model = ssopt.FeederModel(net, ssopt.scada_meters(net))
+    estimate = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model).z[0])
+    top, bottom = plots.voltage_profile(estimate, ssopt.power_flow(net)).axes[:2]
+    for phase, (points, *_) in zip("abc", top.containers, strict=True):
+        own = estimate.voltages.xs(phase, level="phase")["vm"]
+        np.testing.assert_allclose(points.get_ydata().astype(float), own)
+        far = dict(zip(own.index, points.get_xdata(), strict=True))
+        assert [far[bus] for bus in ("650", "632", "671", "680")] == pytest.approx(
+            [0, 2e3, 4e3, 5e3]
+        )
+    shown = bottom.containers[0][0].get_ydata().astype(float)
+    assert shown.max() == pytest.approx(100 * estimate.voltages["unbalance"].max())

@@ -18,7 +18,11 @@ LOSSES = {
     "absolute": losses.Absolute(),
     "chebyshev": losses.Chebyshev(),
 }
-TAKES = {"highs": {"absolute", "chebyshev"}, "admm": {"quadratic", "huber", "absolute"}, "interior": {"absolute"}}
+TAKES = {
+    "highs": {"absolute", "chebyshev"},
+    "admm": {"quadratic", "huber", "absolute"},
+    "interior": {"absolute"},
+}
 LIMITS = {
     "free": {},
     "bounds": {"bounds": {"v_re": (1.0, 1.04), "v_im": (-0.27, -0.01)}},

@@ -130,6 +130,9 @@ def _transformers(tables: Tables) -> Iterator[Primitives]:
     tables.require_positive(name, "from_kv", "to_kv", "r", or_zero=True)
     z = (table["r"] + 1j * table["x"]).to_numpy()
     tables.forbid(name, "x", z == 0, "this transformer has no impedance; give it a small x")
+    for column in "rx":
+        why = "{} is too large for per unit; write 0.04 for 4%"
+        tables.forbid(name, column, np.abs(tables.column(name, column)) >= 1, why)
     connection, kva, tap = (tables.column(name, c) for c in ("connection", "kva", "tap"))
     rated = [tables.column(name, column) for column in ("from_kv", "to_kv")]
     for own, chosen in tables.groups(name, "phases"):

@@ -82,7 +82,8 @@ class PowerFlow:
             last = change
         raise SolverError(
             f"The power flow of {self._name} did not converge: a voltage still moves by "
-            f"{last:.3g} p.u. The load may be more than the feeder can carry."
+            f"{last:.3g} p.u. The load may be more than the feeder can carry, or be connected "
+            "to the ground where no winding is."
         )
 
 

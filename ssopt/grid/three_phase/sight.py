@@ -28,5 +28,6 @@ def sight(net: Feeder) -> Sparse:
     floating = (net.zones.of_bus[ends["far"]] >= 0) & (wires[far] > 1)
     clear = (wires[near] - delta[near] >= wires[far] - floating) & (floating | ~delta[far])
     seen = members[far[clear]] @ unit_rows(branches.node, net.n_nodes)
-    across = seen.T @ unit_rows(ends["near"].to_numpy()[clear], buses)
+    coupled = members[near[clear]] @ abs(branches.admittance)  # an open conductor is not
+    across = seen.multiply(coupled > 0).T @ unit_rows(ends["near"].to_numpy()[clear], buses)
     return compact(sp.csr_array(across + unit_rows(net.node_bus, buses)).sign())

@@ -31,6 +31,11 @@ COLUMNS: dict[str, dict[str, Any]] = {
 }
 _NAMES = ("bus", "from_bus", "to_bus", "code", "element")
 DELTA = "delta"
+# As a user's own column, one of these would leave a default in force.
+_MISTAKEN = {"phase": "phases", "phases": "phase"} | dict.fromkeys(
+    ("in_service", "status", "enabled", "closed", "open"), "in_service"
+)
+_NO_ELEMENTS = ("buses", "line_codes")
 
 
 class RowError(InputError):
@@ -80,6 +85,11 @@ class Tables:
     def ends(self, table: str) -> tuple[Ints, Ints]:
         f, t = self.positions(table, "from_bus"), self.positions(table, "to_bus")
         self.forbid(table, "to_bus", f == t, "both ends are at bus {}")
+        if table != "transformers":
+            why = "bus {} has another base_kv, and only a transformer joins two levels"
+            self.forbid(
+                table, "to_bus", np.abs(np.log(self.base_kv[f] / self.base_kv[t])) > 0.2, why
+            )
         return f, t
 
     def groups(self, table: str, column: str) -> list[tuple[tuple[int, ...], Mask]]:
@@ -133,6 +143,16 @@ def _typed(given: Any, name: str) -> pd.DataFrame:
         raise InputError(f"The {name} table is not a table: {error}") from None
     if table.index.name in columns.keys() - set(table.columns):
         table = table.reset_index()
+    for column in table.columns:
+        meant = _MISTAKEN.get(str(column).lower())
+        if meant and column not in columns and meant not in table and name not in _NO_ELEMENTS:
+            fix = (
+                f"Call it {meant!r}"
+                if meant in columns
+                else "Leave out the rows that are not there"
+            )
+            if meant in columns or meant == "in_service":
+                raise InputError(f"The {name} table's column {column!r} would not be read. {fix}.")
     if table.columns.is_unique:
         own = {c: names(table[c]) for c in (*_NAMES, "phase", "phases", "entry") if c in table}
         for column, default in columns.items():

@@ -1,6 +1,7 @@
 """Load forecasts as pseudo-measurements."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Floats, as_floats, as_positive, require
-from ssopt.errors import InputError, either, listing
+from ssopt.arrays import Complexes, Ints, as_floats, as_positive, require
+from ssopt.errors import InputError, either, listing, notice
 from ssopt.grid.kinds import Grid
 from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.grid.three_phase.tables import RowError
@@ -25,6 +26,7 @@ from ssopt.models.three_phase.plans import at_legs, injection_legs
 # No P or Q is known better than the error of this share of its load's apparent power, and no load
 # better than that of this share of the median one. A forecast of zero is not exact.
 _OF_APPARENT, _OF_MEDIAN = 0.1, 0.01
+_DAY = 86_400  # an epoch within it is a time of day
 
 
 def pseudo_measurements(
@@ -33,6 +35,7 @@ def pseudo_measurements(
     *,
     forecast: Any = 1.0,
     error: float = 0.3,
+    dayfirst: bool | None = None,
 ) -> Measurements:
     """P and Q of every load, as readings with a wide sigma, after any `readings` in each frame.
 
@@ -40,6 +43,7 @@ def pseudo_measurements(
               DataFrame) of bus, phase, kw and kvar. If it has a time, each frame takes each load's
               latest forecast
     error     each load's standard deviation, as a share of its forecast
+    dayfirst  the order of day and month in the table's dates
     """
     if not isinstance(net, Feeder):
         raise InputError(f"{either('pseudo_measurements', '--forecasts')} needs a feeder.")
@@ -48,7 +52,7 @@ def pseudo_measurements(
     if readings is not None and getattr(readings, "meters", None) is None:
         raise InputError("readings must be Measurements with meters, as read_measurements gives.")
     if isinstance(forecast, str | os.PathLike | pd.DataFrame):
-        net, powers, frames = _read(forecast, net, readings)
+        net, powers, frames = _read(forecast, net, readings, dayfirst)
     else:
         powers, frames = _scaled(net, forecast, readings), None
     own = _as_readings(net, powers, error)
@@ -57,6 +61,8 @@ def pseudo_measurements(
             return own
         return replace(own, time=frames.time, elapsed=frames.elapsed, epoch=frames.origin)
     assert readings.meters is not None and own.meters is not None
+    for name in sorted(set(own.meters.labels) & set(readings.meters.labels))[:1]:
+        raise InputError(f"The readings have forecasts already, such as {quote(name)}.")
     z = np.hstack([readings.z, np.broadcast_to(own.z, (len(readings.z), len(own.meters)))])
     bad = None if readings.bad is None else np.pad(readings.bad, ((0, 0), (0, len(own.meters))))
     return replace(readings, meters=readings.meters + own.meters, z=z, bad=bad)
@@ -113,7 +119,7 @@ def _as_readings(net: Feeder, powers: Complexes, error: float) -> Measurements:
 
 
 def _read(
-    source: Any, net: Feeder, readings: Measurements | None
+    source: Any, net: Feeder, readings: Measurements | None, dayfirst: bool | None
 ) -> tuple[Feeder, Complexes, Frames]:
     """The feeder with the table's loads for its own, their powers, and the table's frames."""
     table = read_table(source, [*headers.KNOWN, "kw", "kvar"])
@@ -129,7 +135,7 @@ def _read(
         )
     frames = Frames(np.zeros(len(table), int), 1)
     if "time" in at:
-        frames = read_frames(table, at["time"], at.get("date"), None)
+        frames = read_frames(table, at["time"], at.get("date"), dayfirst)
     kw, kvar = table.numbers(at["kw"], at["kvar"])
     for name, values in (("kw", kw), ("kvar", kvar)):
         table.fault(np.isnan(values) & ~table.faulty(at[name]), at[name], "a number is needed here")
@@ -141,13 +147,18 @@ def _read(
     why = "this load has a forecast for that time already; add them up, or give each load a name"
     table.fault(first_rows(cell)[cell] != np.arange(len(table)), at["bus"], why)
     table.check()
-    first = first_rows(load)
+    first, known = first_rows(load), _load_places(net)
     try:
         net = net.replace(loads={"kw": 0.0} | {c: own[first] for c, own in words.items()})
     except RowError as error:
         lines = dict(zip(first[error.rows].tolist(), map(error.why, error.rows), strict=True))
         table.fault(first[error.rows], at[error.column], lines.__getitem__)
         table.check()
+    if known and (new := sorted(_load_places(net) - known)):
+        notice(
+            f"{table.source} has a forecast at {listing(new, 5)}, where {net.name} has no load. "
+            "Look at how the loads there are connected."
+        )
     latest = np.full((frames.count, len(first)), -1)
     latest[frames.of_row, load] = frames.of_row
     powers = np.full((frames.count + 1, len(first)), np.nan + 1j * np.nan)
@@ -155,7 +166,7 @@ def _read(
     powers = powers[np.maximum.accumulate(latest), np.arange(len(first))]
     if readings is None or frames.elapsed is None:
         return net, powers, frames
-    return net, powers[_in_force(table, frames.elapsed, frames.origin, readings)], frames
+    return net, powers[_in_force(table, frames, readings)], frames
 
 
 def _words(table: Table, j: int) -> np.ndarray:
@@ -163,14 +174,37 @@ def _words(table: Table, j: int) -> np.ndarray:
     return np.array([text.lower() for text in texts], object)[codes]
 
 
-def _in_force(table: Table, elapsed: Floats, epoch: float, readings: Measurements) -> Any:
+def _load_places(net: Feeder) -> set[str]:
+    names = np.r_[net.node_names, ["ground"]]
+    ends = np.sort([net.demand.one, net.demand.other % len(names)], axis=0)
+    return {f"{one} to {other}" for one, other in names[ends.T]}
+
+
+def _has_zone(time: pd.Index | None) -> bool:
+    zone = r"(?i):\d\d[\d.,]*\s*(z|utc|gmt|[a-z]*[+-]\d[\d:]*)$"
+    return time is not None and bool(re.search(zone, str(time[0]).strip()))
+
+
+def _in_force(table: Table, frames: Frames, readings: Measurements) -> Ints:
     """For each frame of readings, the forecast's last frame that is not later."""
+    assert frames.elapsed is not None
+    for what, own, theirs in (
+        ("dates", frames.origin > _DAY, readings.epoch > _DAY),
+        ("a time zone", _has_zone(frames.time), _has_zone(readings.time)),
+    ):
+        if own != theirs:
+            raise InputError(
+                f"Of {table.source} and the readings, only one has {what}. Give both alike."
+            )
     times = np.arange(len(readings.z)) if readings.elapsed is None else readings.elapsed
-    if bool(epoch) != bool(readings.epoch):
-        raise InputError(
-            f"Of {table.source} and the readings, only one has dates. Give both alike."
-        )
-    rows = elapsed.searchsorted(times + (readings.epoch - epoch) + 1e-6, "right") - 1
+    times = times + (readings.epoch - frames.origin)
+    rows = frames.elapsed.searchsorted(times + 1e-6, "right") - 1
     if (rows < 0).any():
         raise InputError(f"{table.source} starts after the first frame of the readings.")
+    lasts = 2 * np.diff(frames.elapsed).max(initial=0) or _DAY
+    if frames.time is not None and (times > frames.elapsed[-1] + lasts).any():
+        notice(
+            f"{table.source} ends at {quote(str(frames.time[-1]))}, long before the readings do, "
+            "and its last forecasts are held. If its dates are misread, give dayfirst."
+        )
     return rows

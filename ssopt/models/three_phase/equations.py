@@ -1,6 +1,7 @@
 """What a feeder's meters read, as functions of its voltages and of the currents round its loops."""
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ssopt.arrays import (
@@ -54,7 +55,8 @@ class FeederEquations(Sites):
     """Its own meters are the terms. The complex unknowns are the voltages, then the loops'.
 
     metered   the legs whose injection some meter reads, other than by a total
-    totalled  the buses whose total injection one reads
+    known     those of them that have two types of reading, as it takes to know a current
+    totalled  the buses whose total P and Q are read
     """
 
     def __init__(self, net: Feeder, meters: Meters, places: Places, linear: bool) -> None:
@@ -65,8 +67,16 @@ class FeederEquations(Sites):
         own = meters if len(terms.meter) == len(meters) else meters[terms.meter]
         voltage, ends = own.of_type(*VOLTAGE_TYPES), np.array([terms.one, terms.other])
         injected = ~voltage & (terms.port < 0)
-        self.metered = ends[:, injected & (np.asarray(places.phase)[terms.meter] != TOTALLED)]
-        self.totalled = places.bus[(places.phase == TOTALLED) & (places.end < 0)]
+        total = np.asarray(places.phase)[terms.meter] == TOTALLED
+        self.metered, leg = (
+            ends[:, injected & ~total],
+            (terms.one * (n + 1) + terms.other) * 2 + total,
+        )
+        types = pd.factorize(own.type[injected])[0]
+        whole = injected.copy()
+        whole[injected] = pd.Series(types).groupby(leg[injected]).transform("nunique") > 1
+        self.known = ends[:, whole & ~total]
+        self.totalled = net.node_bus[terms.one[whole & total]]
 
         # Terms that differ only in their type share a row.
         kind = np.where(voltage, 0, np.where(own.of_type(*POWER_TYPES), 1, 2))

@@ -28,7 +28,7 @@ from ssopt.models.sites import bends
 from ssopt.models.three_phase.equations import FeederEquations
 from ssopt.models.three_phase.legs import balances, possible_legs
 from ssopt.models.three_phase.plans import FeederPlan
-from ssopt.models.three_phase.source import SYNCHRONISED_TYPES, source_rows
+from ssopt.models.three_phase.source import SYNCHRONISED_TYPES, note_loads_at_sources, source_rows
 
 
 class FeederModel(MeteredModel):
@@ -38,8 +38,8 @@ class FeederModel(MeteredModel):
     half. With only phasors for meters, the model is linear.
 
     zero_injection  where no current is injected, exactly. True: wherever the feeder has no load or
-                    source. None: the same, but for where a meter reads an injection. Or False, or
-                    a list of buses
+                    source. None: the same, but for where meters read a whole injection. Or
+                    False, or a list of buses
     source          "balanced" takes the voltages behind the source to be equal and 120° apart.
                     "free" leaves them to the meters, but for the angles if no meter reads one.
                     "auto" is "free" if voltages are read on every phase
@@ -67,6 +67,7 @@ class FeederModel(MeteredModel):
         if self._phasors_only and type(self).linearise is FeederModel.linearise:
             self.linear = self.expects_gross_errors = True
         self._build()
+        note_loads_at_sources(net)
         if zones := net.ungrounded_zones:
             notice(
                 f"{net.name} is ungrounded at bus {listing((b for z in zones for b in z), 5)}. Its "
@@ -91,7 +92,9 @@ class FeederModel(MeteredModel):
         net, own = self.net, self._equations
         unloaded = np.setdiff1d(own.totalled, net.node_bus[np.r_[net.demand.one, net.supply.nodes]])
         phases = np.flatnonzero(np.isin(net.node_bus, unloaded) & (net.node_conductor < NEUTRAL))
-        metered = np.hstack([own.metered, [phases, np.full(len(phases), -1)]])
+        by_default = self.zero_injection is None and len(net.demand.one)
+        read = own.known if by_default else own.metered
+        metered = np.hstack([read, [phases, np.full(len(phases), -1)]])
         self._legs = possible_legs(net, self.zero_injection, metered)
         idle, self._idle_nodes = balances(net, self._legs)
         fixed, self._source_labels = source_rows(net, self.meters, self._places, self.source)
@@ -118,7 +121,7 @@ class FeederModel(MeteredModel):
         if not isinstance(net, Feeder) or not net.nodes.equals(self.net.nodes):
             raise InputError("This network has other nodes, so other states. Make a new model.")
         other = copy.copy(self)
-        other._forget("net", "_seen", "_flat", "_pattern", "_differences")
+        other._forget("net", "_seen", "_flat", "_nominal", "_pattern", "_differences")
         other._take_meters(net, self.meters)
         other._build()
         other.take_in_changes()
@@ -190,6 +193,18 @@ class FeederModel(MeteredModel):
             f"{kind} {node}" for kind in ("i_re", "i_im") for node in nodes
         ] + self._source_labels
 
+    def caveat(self, present: Mask) -> str | None:
+        if present[self.meters.of_type("vm", *SYNCHRONISED_TYPES)].all():
+            return None
+        needed = source_rows(self.net, self.meters, self._places, self.source, present)[1]
+        if not (loose := [name for name in needed if name not in self._source_labels]):
+            return None
+        return (
+            f"With readings missing, next to nothing fixes the source's {listing(loose, 3)}. Whole "
+            "phases may be far off in such frames, as their error bars show. Use a horizon, "
+            "another meter, or source='balanced'."
+        )
+
     def products(self) -> Products:
         raise InputError(f"A relaxation needs a balanced network, and {self.net.name} is a feeder.")
 
@@ -233,8 +248,10 @@ class FeederModel(MeteredModel):
         return self.rotated_state(x, float(np.angle(self._phasors.votes(z, self.measure(x)).sum())))
 
     def generic_state(self, spread: float = 1e-3) -> Floats:
-        step = self.random_step(np.random.default_rng(0))
-        return self.checked_state(self.flat_state(), "flat_state()") + spread * step
+        x = self.checked_state(self.flat_state(), "flat_state()")
+        V = self._unknowns(x + spread * self.random_step(np.random.default_rng(0)))
+        V *= np.exp(1j * spread)  # on an axis, a magnitude would not read the other part
+        return np.concatenate([V.real, V.imag])
 
     def random_step(self, random: np.random.Generator) -> Floats:
         """Half of its variance comes from the source's level, and half from the loads.
@@ -277,10 +294,15 @@ class FeederModel(MeteredModel):
 
     def implausibility(self, x: Floats) -> str | None:
         report = self.net.report
-        vm = np.abs(report.voltages @ self.phasors(x)) / np.where(
-            report.live, report.nominal, np.nan
-        )
+        vm = np.abs(report.voltages @ self.phasors(x)) / self._nominal
         return implausible_voltages(vm, report.labels)
+
+    @cached_property
+    def _nominal(self) -> Floats:
+        """NaN where the case itself is far from it, as a high leg or a grounded corner is."""
+        report = self.net.report
+        usual = np.abs(report.voltages @ self.net.flow.start) / report.nominal
+        return np.where(report.live & (np.abs(usual - 1) < 0.4), report.nominal, np.nan)
 
     # Rotation
 

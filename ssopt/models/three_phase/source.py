@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssopt.arrays import Complexes, Mask, Sparse
-from ssopt.errors import option, unknown
+from ssopt.errors import notice, option, unknown
 from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.grid.three_phase.phases import NEUTRAL
 from ssopt.linalg.patterns import unit_rows
@@ -20,20 +20,22 @@ from ssopt.models.three_phase.placing import wires
 
 ASSUMPTIONS = ("auto", "balanced", "free")
 SYNCHRONISED_TYPES = ("va", "ia", "v_re", "v_im", "i_re", "i_im")
+_NEGLIGIBLE = 1e-5  # per unit
 
 
 def source_rows(
-    net: Feeder, meters: Meters, places: Places, assumed: str
+    net: Feeder, meters: Meters, places: Places, assumed: str, present: Mask | bool = True
 ) -> tuple[Sparse, list[str]]:
     """Complex rows whose real parts are zero, for the first source of each island; and names."""
     if not isinstance(assumed, str) or assumed not in ASSUMPTIONS:
         raise unknown(f"value of {option('source')}", assumed, ASSUMPTIONS)
     supply, rows, labels = net.supply, [sp.csr_array((0, net.n_nodes))], []
-    behind = unit_rows(supply.nodes, net.n_nodes) + supply.impedance @ net.admittance[supply.nodes]
+    drawn = net.admittance[supply.nodes] + _loads_at_sources(net)
+    behind = unit_rows(supply.nodes, net.n_nodes) + supply.impedance @ drawn
     bus, one = net.node_bus[supply.nodes], wires(places)[0]
     for first in np.unique(net.island[bus], return_index=True)[1]:
         own = np.flatnonzero(supply.row == supply.row[first])
-        here = (net.island[places.bus] == net.island[bus[first]]) & (one < NEUTRAL)
+        here = (net.island[places.bus] == net.island[bus[first]]) & (one < NEUTRAL) & present
 
         def phases_read(chosen: Mask) -> int:
             return len(np.unique(one[chosen & here]))  # noqa: B023
@@ -50,6 +52,27 @@ def source_rows(
             rows.append(sp.csr_array(weights[None]) @ behind[own])
             labels.append(name)
     return sp.vstack(rows, "csr"), labels
+
+
+def _loads_at_sources(net: Feeder) -> Sparse:
+    """Their current is not in the state, so they count as the admittances that the case gives."""
+    loads, fed = net.demand, net.supply.nodes
+    if not np.isin(loads.one, fed).any():
+        return sp.csr_array((len(fed), net.n_nodes))
+    y = loads.admittances(net.flow.solve(), net.flow.rated)
+    return sp.csr_array(loads.across[:, fed].T @ sp.diags_array(y) @ loads.across)
+
+
+def note_loads_at_sources(net: Feeder) -> None:
+    if (drawn := _loads_at_sources(net)).nnz:
+        drops = np.abs(net.supply.impedance @ (drawn @ net.flow.start))
+        if drops.max() > _NEGLIGIBLE:
+            [bus] = net.buses_at(net.supply.nodes[[drops.argmax()]])
+            notice(
+                f"The load at the source's bus {bus} "
+                f"drops {drops.max():.2g} p.u. across the source. That is taken from the case, and "
+                "is not estimated. Move the load to a bus of its own, behind a switch."
+            )
 
 
 def _conditions(

@@ -139,6 +139,8 @@ def test_a_feeder_can_be_copied_after_use():
         ("transformers", 0, "connection", "Dyn2", "odd clock"),
         ("transformers", 1, "connection", "Dyn1", "fewer than three"),
         ("transformers", 3, "connection", "Dz0", "vector group"),
+        ("transformers", 0, "x", 7, "write 0.04"),
+        ("switches", 1, "to_bus", "works", "another base_kv"),
         ("switches", 1, "r", 0, "not positive"),
         ("capacitors", 0, "phase", "star", "is not a, b or c"),
     ],
@@ -146,13 +148,28 @@ def test_a_feeder_can_be_copied_after_use():
 def test_a_mistake_is_named_by_its_row(table, row, column, value, words):
     tables = town_tables()
     tables[table][row][column] = value
-    with pytest.raises(ssopt.InputError, match=f"{table} table, row {row + 1}, .*{column}.*{words}"):
+    with pytest.raises(
+        ssopt.InputError, match=f"{table} table, row {row + 1}, .*{column}.*{words}"
+    ):
+        ssopt.Feeder(**tables)
+
+
+@pytest.mark.parametrize(
+    ("table", "ours", "theirs"),
+    [("loads", "phase", "phases"), ("lines", "phases", "phase"), ("switches", "r", "status")],
+)
+def test_a_column_that_would_leave_a_default_in_force_is_refused(table, ours, theirs):
+    tables = town_tables()
+    tables[table] = pd.DataFrame(tables[table]).rename(columns={ours: theirs})
+    with pytest.raises(ssopt.InputError, match=f"column '{theirs}' would not be read"):
         ssopt.Feeder(**tables)
 
 
 def test_an_element_may_be_given_by_its_matrix_but_not_by_half_of_it():
-    cells = [("link", *i, *j, 1e4 * (1 if i == j else -1))
-             for p in "abc" for i in (("mill", p), ("yard", p)) for j in (("mill", p), ("yard", p))]  # fmt: skip
+    ends = "mill", "yard"
+    cells = [
+        ("link", i, p, j, p, 1e4 if i == j else -1e4) for p in "abc" for i in ends for j in ends
+    ]
     table = pd.DataFrame(rows("element bus phase to_bus to_phase g", *cells))
     rest = town().switches[:1]
     flow = ssopt.power_flow(town().replace(switches=rest, admittances=table))

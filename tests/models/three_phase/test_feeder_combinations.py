@@ -70,7 +70,7 @@ def test_a_random_combination(seed):
 
     G, g = np.zeros((0, n)), np.zeros(0)
     if solver != "interior" and rng.random() < 0.4:
-        capped, upper = rng.choice(model.net.n_nodes, 1), np.full(n, 1e9)
+        capped, upper = rng.choice(model.net.n_nodes, 1), np.full(n, np.inf)
         G, g = np.eye(n)[capped], truth[1, capped] - 1e-3
         upper[capped], options["bounds"] = g, (None, upper)
     if solver is None and not cleaning and rng.random() < 0.6:

@@ -137,9 +137,7 @@ def test_a_robust_estimator_rejects_a_gross_error(name):
     net = ssopt.load_case("ieee13")
     model = ssopt.FeederModel(net, ssopt.scada_meters(net))
     data = ssopt.simulate(model, 2, gross_errors={"meter": "p 632-633.b", "sigmas": 20})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ssopt.estimators.base.notice", lambda words: None)  # of a handover
-        fit = ssopt.make_estimator(name, model).run(data).last
+    fit = ssopt.make_estimator(name, model).run(data).last
     assert fit.suspects["name"][0] == "p 632-633.b"
     assert fit.residual[model.meters.labels.index("p 632-633.b")] > 15 * 0.008
 
@@ -262,3 +260,50 @@ def test_diagnose_finds_a_bad_meter():
     assert found[["name", "bus", "to_bus"]].to_numpy().tolist() == [["q reg-fork.c", "reg", "fork"]]
     assert found.voltages.columns.tolist()[:3] == ["frame", "bus", "phase"]
     assert ssopt.plots.findings(found).axes
+
+
+def sparse_meters(*more):
+    net = ssopt.load_case("ieee13")
+    meters = sum(more, Meters("vm", "650", 0.002, phase=[*"abc"]))
+    model = ssopt.FeederModel(net, meters + ssopt.pseudo_measurements(net).meters)
+    return model, ssopt.simulate(model).z[0]
+
+
+def test_a_frame_without_the_only_voltmeter_of_a_phase_gets_a_warning():
+    flows = Meters([*"pppqqq"], "rg60", 0.01, to_bus="632", phase=[*"abcabc"])
+    model, z = sparse_meters(flows, Meters("vm", "671", 0.002, phase="a"))
+    horizon = ssopt.MHE(model, solver="direct")
+    horizon.step(z)
+    z[0] = np.nan
+    ssopt.WLS(model, solver="direct").step(z)
+    z[1] = np.nan
+    horizon.step(z)
+    with pytest.warns(ssopt.SsoptWarning) as said:
+        ssopt.WLS(model, solver="direct").step(z)
+    assert "next to nothing fixes the source's magnitude" in str(said[0].message)
+
+
+@pytest.mark.parametrize(
+    ("kind", "bus", "phase"),
+    [("p", "680", "a"), ("p", "646", "b"), ("im", "646", "b"), ("p", "632", "abc")],
+)
+def test_half_of_an_injection_takes_no_observability_away(kind, bus, phase):
+    assert ssopt.observability(sparse_meters(Meters(kind, bus, 0.01, phase=phase))[0]).observable
+
+
+def test_a_subset_of_all_meters_is_the_model():
+    model, z = sparse_meters()
+    whole, part = (
+        ssopt.WLS(each, solver="direct").step(z)
+        for each in (model, model.subset(np.arange(model.n_meters)))
+    )
+    assert part.x == pytest.approx(whole.x) and part.std == pytest.approx(whole.std, abs=1e-7)
+
+
+def test_only_models_that_assume_the_same_are_stacked():
+    model, z = sparse_meters()
+    forecasts = model.meters[3:]
+    with pytest.raises(ssopt.InputError, match="one FeederModel"):
+        ssopt.stack(ssopt.FeederModel(model.net, forecasts), model)
+    twice = ssopt.WLS(ssopt.stack(model, model), solver="direct").step(np.r_[z, z])
+    assert twice.x == pytest.approx(ssopt.WLS(model, solver="direct").step(z).x, abs=1e-7)

@@ -73,7 +73,10 @@ def _places(name: str, element: Any) -> tuple[np.ndarray, Ints]:
     nodes = np.asarray(element.NodeOrder)
     if nodes.max() > WIDTH:
         raise InputError(f"{name} is on node {nodes.max()}, and a bus has at most {WIDTH}")
-    return buses.repeat(len(nodes) // len(buses)), nodes
+    each = buses.repeat(len(nodes) // len(buses))
+    if name.startswith("autotrans."):  # its series winding ends at the second bus
+        each[element.NumPhases : 2 * element.NumPhases] = buses[1]
+    return each, nodes
 
 
 def _entries(name: str, element: Any) -> tuple[np.ndarray, ...]:

@@ -26,7 +26,8 @@ def read_opendss(path: Path) -> Feeder:
     try:
         _describe(engine, script)
         try:
-            return _feeder(engine, path)
+            listed = any(text.startswith("set voltagebases") for text, _ in script.commands)
+            return _feeder(engine, path, listed)
         except (engine_error(), InputError, np.linalg.LinAlgError) as error:
             raise InputError(f"{path}: {_words(error)}") from None
     finally:
@@ -46,7 +47,7 @@ def _words(error: Exception) -> str:
     return printable(" ".join(str(error.args[-1]).split())[:400].removesuffix(".")) + "."
 
 
-def _feeder(engine: Any, path: Path) -> Feeder:
+def _feeder(engine: Any, path: Path, bases_listed: bool) -> Feeder:
     if not engine.NumCircuits:
         raise InputError("it defines no circuit; name the feeder's master file")
     circuit = engine.ActiveCircuit
@@ -62,7 +63,7 @@ def _feeder(engine: Any, path: Path) -> Feeder:
     )
     tables, lines = feeder_tables(circuit), line_lengths(circuit)
     used = {*tables["admittances"]["bus"], *tables["sources"]["bus"]}
-    base = _bases(engine, path)
+    base = _bases(engine, path, bases_listed)
     base = base[base.index.isin(used)]
     sources = tables["sources"]
     sources["vm"] = (sources["vm"] * 3**0.5 / sources["bus"].map(base)).round(12)
@@ -72,7 +73,7 @@ def _feeder(engine: Any, path: Path) -> Feeder:
     return feeder.replace(buses=buses.assign(distance=distances(feeder, lines).round(9)))
 
 
-def _bases(engine: Any, path: Path) -> pd.Series:
+def _bases(engine: Any, path: Path, listed: bool) -> pd.Series:
     """Line to line. Where the script gives none, it is the nearest rating of a winding."""
     circuit = engine.ActiveCircuit
 
@@ -80,6 +81,8 @@ def _bases(engine: Any, path: Path) -> pd.Series:
         each = [float(f"{bus.kVBase * 3**0.5:.12g}") for bus in circuit.Buses]
         return pd.Series(each, list(circuit.AllBusNames))
 
+    if not given().any() and listed:  # `save circuit` leaves this command out
+        engine.Text.Command = "calcvoltagebases"
     if (base := given()).all():
         return base
     levels = [own.BasekV * (3**0.5 if own.Phases == 1 else 1) for own in circuit.Vsources]

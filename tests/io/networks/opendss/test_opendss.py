@@ -30,6 +30,10 @@ MORE = {
     "three windings": "new transformer.w windings=3 buses=[fork t2 t3] conns=[wye wye delta] "
     "kvs=[11 3.3 3.3] kvas=[500 500 200] xhl=5 xht=9 xlt=3\n"
     "new load.t2 bus1=t2 kv=3.3 kw=200\nnew load.t3 bus1=t3 conn=delta kv=3.3 kw=90\ncalcv",
+    "an autotransformer": "new autotrans.t buses=[fork low] conns=[s w] kvs=[11 3.3] xhx=4 "
+    "kvas=[900 900]\nnew load.low bus1=low kv=3.3 kw=300\ncalcv",
+    "an open tie": "new line.tie bus1=mv bus2=yard switch=y\nopen line.tie 1\nload.mill.kw=500",
+    "a load at the source": "new load.own phases=1 bus1=grid.1 kv=38 kw=4000",
     "an open line": "open line.twin2 1\ndisable capacitor.bank",
     "a second source": "new vsource.far bus1=yard basekv=11 angle=-20 mvasc3=20 mvasc1=20",
     "short words": "var @kw=700\nEd Load.mill kw = @kw\nm kva=900 // a comment\n"
@@ -71,7 +75,9 @@ def test_without_voltage_bases_the_ratings_serve(tmp_path):
     with pytest.warns(ssopt.SsoptWarning, match="sets no voltage base"):
         net = ssopt.load_case(written(tmp_path, SCRIPT.partition("set voltagebases")[0]))
     base = net.buses.set_index("bus")["base_kv"]
-    assert base[["grid", "side", "house", "pit"]].tolist() == pytest.approx([66, 11, 0.2078, 3.3], 1e-3)
+    assert base[["grid", "side", "house", "pit"]].tolist() == pytest.approx(
+        [66, 11, 0.2078, 3.3], 1e-3
+    )
 
 
 def test_redirects_follow_windows_paths_in_any_letter_case(tmp_path):
@@ -145,7 +151,9 @@ def test_reading_writes_nothing_anywhere(tmp_path, monkeypatch):
     assert files() == before and os.getcwd() == str(tmp_path / "here")
     # OpenDSS has one more folder for its output, so look at what it was given as well.
     passed = " ".join(command.text for command in script.Script(path).commands)
-    assert not [word for word in ("save", "trace", "log", "out", "export", "meter") if word in passed]
+    assert not [
+        word for word in ("save", "trace", "log", "out", "export", "meter") if word in passed
+    ]
 
 
 @pytest.mark.parametrize(
@@ -220,7 +228,7 @@ def test_the_vocabulary_is_that_of_opendss():
     known = {name for kind in vocabulary.CLASSES for name in engine.properties(kind)}
     listed = vocabulary.PROPERTIES | vocabulary.IDLE_PROPERTIES | vocabulary.RUNS_CODE
     assert known - listed == {"csvfile", "sngfile", "dblfile"} and listed - known == {"doscmd"}
-    assert vocabulary.IDLE_COMMANDS | vocabulary.PLAIN_COMMANDS <= {*engine.language().commands}
+    assert {*engine.language().commands} >= vocabulary.IDLE_COMMANDS | vocabulary.PLAIN_COMMANDS
     assert {*vocabulary.OPTIONS, *vocabulary.SNAPSHOT} <= {*engine.language().options}
 
 
@@ -229,3 +237,21 @@ def test_without_the_extra_it_says_how_to_install_it(tmp_path, monkeypatch):
     with pytest.raises(ssopt.InputError, match=r'pip install "\.\[opendss\]"'):
         ssopt.load_case(written(tmp_path))
     assert len(ssopt.power_flow(ssopt.load_case("ieee13"))) == 38
+
+
+def test_listed_bases_count_without_the_command_that_applies_them(tmp_path):
+    text = SCRIPT.replace("calcv", "").replace("[66 11 3.3", "[66 11 3.1")
+    assert ssopt.load_case(written(tmp_path, text)).buses.set_index("bus")["base_kv"]["pit"] == 3.1
+
+
+def test_a_high_leg_is_plausible(tmp_path):
+    delta = """
+    new transformer.light phases=1 windings=3 buses=[fork.1 shop.1.0 shop.0.2] kvs=[6.35 .12 .12]
+    new transformer.power phases=1 buses=[fork.2 shop.2.3] kvs=[6.35 .24]
+    new load.shop bus1=shop conn=delta kv=.24 kw=10
+    calcv"""
+    net = ssopt.load_case(written(tmp_path, SCRIPT + delta))
+    with warnings.catch_warnings(action="ignore"):
+        model = ssopt.FeederModel(net, ssopt.scada_meters(net))
+        fit = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model).z[0])
+    assert fit.status == "optimal" and fit.voltages["vm"]["shop", "c"] > 1.6
