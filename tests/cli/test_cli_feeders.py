@@ -83,4 +83,4 @@ def test_an_experiment_verifies_until_a_redirected_file_changes(cli):
     assert pd.read_csv("out/summary.csv")["vm"].between(1e-4, 1e-2).all()
     cli("verify out")
     written(Path(), SCRIPT.replace("kw=900", "kw=901"), "parts/town.dss")
-    assert "town.dss" in "".join(cli("verify out", status=3))
+    assert "master.dss" in cli("verify out", status=3)[0]

@@ -13,6 +13,7 @@ from ssopt.arrays import Complexes, Ints, as_floats, as_positive, require
 from ssopt.errors import InputError, either, listing, notice
 from ssopt.grid.kinds import Grid
 from ssopt.grid.three_phase.feeder import Feeder
+from ssopt.grid.three_phase.phases import conductors
 from ssopt.grid.three_phase.tables import RowError
 from ssopt.io.readings.meter_rows import bus_names
 from ssopt.io.readings.times import Frames, read_frames
@@ -142,7 +143,9 @@ def _read(
     words = {c: _words(table, at[c]) for c in ("bus", "phase", "name") if c in at}
     words["bus"] = bus_names(net, words["bus"])
     table.fault(words["phase"] == "", at["phase"], "the phase is empty")
-    load = group(*words.values())
+    codes, spelt = pd.factorize(words["phase"])
+    wires = [sum(2**k for k in conductors(text)) or -1 - j for j, text in enumerate(spelt)]
+    load = group(*(words | {"phase": pd.factorize(np.array(wires))[0][codes]}).values())
     cell = group(frames.of_row, load)
     why = "this load has a forecast for that time already; add them up, or give each load a name"
     table.fault(first_rows(cell)[cell] != np.arange(len(table)), at["bus"], why)

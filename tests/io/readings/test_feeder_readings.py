@@ -130,6 +130,13 @@ def test_a_doubtful_forecast_is_not_taken_in_silence(table, words):
         ssopt.pseudo_measurements(NET, readings("2024-03-01 12:00"), forecast=table)
 
 
+def test_one_load_may_be_spelt_in_two_ways():
+    data = ssopt.pseudo_measurements(
+        NET, forecast=forecast([0, 1], bus="646", phase=["bc", "L3-L2"])
+    )
+    assert data.z[:, 0] == pytest.approx([-0.1, -0.2])
+
+
 def test_forecasts_are_not_added_twice():
     with pytest.raises(ssopt.InputError, match="forecasts already"):
         ssopt.pseudo_measurements(NET, ssopt.pseudo_measurements(NET))
