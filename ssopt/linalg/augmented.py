@@ -71,7 +71,8 @@ class AugmentedSystem:
         self._targets = first * self._rows / np.where(h == np.inf, 1.0, h)
         # SuperLU can fail badly on a matrix that is singular by its pattern, hence the corner.
         self._B, self._K = B, _augmented(B, self._alpha * variance, -1e-60 * maybe_singular)
-        self._K.data *= np.r_[first, np.ones(B.shape[1])][self._K.indices]
+        self._order = np.r_[first, np.ones(B.shape[1])]
+        self._K.data *= self._order[self._K.indices]
         self._lu = _lu(self._K)
 
     def is_clear_of_null(self, response: Floats) -> bool:
@@ -85,9 +86,11 @@ class AugmentedSystem:
         """x of (A' diag(h) A) x = A'y + g, and each row's slope y - h A x."""
         g = g + self._unused @ y[~self._used]
         rhs = np.concatenate([self._targets * y[self._used], -self._columns * g / self._alpha])
-        solution = self._lu.solve(rhs)
         if refined:
+            solution = self._lu.solve(rhs)
             solution += self._lu.solve(rhs - self._K @ solution)
+        else:  # K is symmetric but for its scales, and the transposed solve is twice as fast
+            solution = self._order * self._lu.solve(rhs / self._order, "T")
         slopes, count = y.copy(), len(self._rows)
         slopes[self._used] = self._alpha * self._rows * solution[:count]
         return self._columns * solution[count:], slopes
