@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
 SOLVERS = [
     *[(losses.Quadratic(), s) for s in ("osqp", "direct", "cvxpy", "admm", "qr", "cvxpy:SCS")],
-    *[(losses.Absolute(), s) for s in ("highs", "cvxpy")],
+    *[(losses.Absolute(), s) for s in ("highs", "cvxpy", "interior")],
     *[(losses.Huber(1), s) for s in ("osqp", "direct", "cvxpy", "admm")],
     (losses.Hampel(), "direct"),
 ]

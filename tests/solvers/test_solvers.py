@@ -284,3 +284,12 @@ def test_an_infeasible_program_fails(solver):
     limits = ssopt.Constraints(np.ones((2, 1)), [1, -np.inf], [np.inf, 0])
     program = ssopt.Program((ssopt.Term("fit", losses.Quadratic(), np.ones((2, 1)), 1, 1),), limits)
     assert ssopt.compare(program, [solver]).table["status"].item() == "failed"
+
+
+@pytest.mark.parametrize("solver", ["cvxpy", "highs", "interior"])
+def test_a_column_of_mere_rounding_does_not_loosen_an_equality(solver):
+    A = np.array([[1, 0, 0], [0, 1, 1e-19], [1, 1, 0]])
+    limits = ssopt.Constraints(np.array([[1.0, 0, -1], [0, 1, -1]]), np.zeros(2), np.zeros(2))
+    fit = ssopt.Term("fit", losses.Absolute(), A, np.array([1.0, 3, 4]), np.ones(3))
+    found = ssopt.compare(ssopt.Program((fit,), limits), [solver]).solutions[solver]
+    np.testing.assert_allclose(found.x, 2, atol=1e-6)

@@ -307,3 +307,15 @@ def test_only_models_that_assume_the_same_are_stacked():
         ssopt.stack(ssopt.FeederModel(model.net, forecasts), model)
     twice = ssopt.WLS(ssopt.stack(model, model), solver="direct").step(np.r_[z, z])
     assert twice.x == pytest.approx(ssopt.WLS(model, solver="direct").step(z).x, abs=1e-7)
+
+
+def test_a_magnitude_on_the_real_axis_reads_both_parts():
+    assert sparse_meters()[0].subset(["vm 650.a"]).n_states >= 2
+
+
+def test_zero_injections_count_as_redundancy_when_a_fit_is_judged():
+    net = radial.radial_feeder(80)
+    net = net.replace(loads=net.loads[:6])
+    model = ssopt.FeederModel(net, ssopt.scada_meters(net, flows="none"))
+    fit = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model).z[0])  # with no warning
+    assert model.n_meters < model.n_states and 2 * fit.objective > 100

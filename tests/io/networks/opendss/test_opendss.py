@@ -255,3 +255,10 @@ def test_a_high_leg_is_plausible(tmp_path):
         model = ssopt.FeederModel(net, ssopt.scada_meters(net))
         fit = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model).z[0])
     assert fit.status == "optimal" and fit.voltages["vm"]["shop", "c"] > 1.6
+
+
+def test_a_pmu_does_not_see_across_an_open_switch(tmp_path):
+    ring = """new circuit.ring basekv=11 bus1=s
+    new line.one bus1=s bus2=m\nnew line.two bus1=m bus2=e\nnew line.tie bus1=s bus2=e switch=y
+    open line.tie 1\nnew load.e bus1=e kv=11\nset voltagebases=[11]"""
+    assert ssopt.place_pmus(ssopt.load_case(written(tmp_path, ring)), costs={"m": 1.5}) == ["m"]
