@@ -310,7 +310,8 @@ def test_only_models_that_assume_the_same_are_stacked():
 
 
 def test_a_magnitude_on_the_real_axis_reads_both_parts():
-    assert sparse_meters()[0].subset(["vm 650.a"]).n_states >= 2
+    model = sparse_meters(Meters("va", "671", 0.002, phase=[*"abc"]))[0]
+    assert model.subset(["vm 650.a"]).state_types.tolist() == ["v_re", "v_im"]
 
 
 def test_zero_injections_count_as_redundancy_when_a_fit_is_judged():
