@@ -47,6 +47,8 @@ class GridModel(MeteredModel):
         self._set_zero_injection(zero_injection)
         self._build()
 
+    vars(__new__)["__wrapped__"] = __init__  # so that help() shows the real arguments
+
     def _build(self) -> None:
         """Work out the states and the equations from the network and the meters."""
         raise NotImplementedError

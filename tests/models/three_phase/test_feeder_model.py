@@ -1,5 +1,7 @@
 """The feeder's model, against OpenDSS, power-grid-model, the balanced model and differences."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -190,6 +192,11 @@ def test_a_script_for_a_balanced_network_runs_on_a_feeder():
     assert type(ssopt.ACModel(net=net, meters=ssopt.scada_meters(net))) is ssopt.FeederModel
     with pytest.raises(ssopt.InputError, match="power is not a phasor"):
         ssopt.PMUModel(net, ssopt.scada_meters(net))
+
+
+@pytest.mark.parametrize("kind", [ssopt.ACModel, ssopt.PMUModel, ssopt.DCModel])
+def test_a_model_that_takes_either_network_shows_its_arguments(kind):
+    assert list(inspect.signature(kind).parameters) == ["net", "meters", "zero_injection"]
 
 
 def test_what_only_a_balanced_network_has_is_refused(tmp_path):
