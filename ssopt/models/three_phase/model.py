@@ -28,7 +28,12 @@ from ssopt.models.sites import bends
 from ssopt.models.three_phase.equations import FeederEquations
 from ssopt.models.three_phase.legs import balances, possible_legs
 from ssopt.models.three_phase.plans import FeederPlan
-from ssopt.models.three_phase.source import SYNCHRONISED_TYPES, note_loads_at_sources, source_rows
+from ssopt.models.three_phase.source import (
+    SYNCHRONISED_TYPES,
+    assumptions,
+    note_loads_at_sources,
+    source_rows,
+)
 
 
 class FeederModel(MeteredModel):
@@ -196,8 +201,8 @@ class FeederModel(MeteredModel):
     def caveat(self, present: Mask) -> str | None:
         if present[self.meters.of_type("vm", *SYNCHRONISED_TYPES)].all():
             return None
-        needed = source_rows(self.net, self.meters, self._places, self.source, present)[1]
-        if not (loose := [name for name in needed if name not in self._source_labels]):
+        needed = assumptions(self.net, self.meters, self._places, self.source, present)
+        if not (loose := [name for name, *_ in needed if name not in self._source_labels]):
             return None
         return (
             f"With readings missing, next to nothing fixes the source's {listing(loose, 3)}. Whole "

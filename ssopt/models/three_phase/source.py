@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ssopt.arrays import Complexes, Mask, Sparse
+from ssopt.arrays import Complexes, Ints, Mask, Sparse
 from ssopt.errors import notice, option, unknown
 from ssopt.grid.three_phase.feeder import Feeder
 from ssopt.grid.three_phase.phases import NEUTRAL
@@ -24,15 +24,24 @@ _NEGLIGIBLE = 1e-5  # per unit
 
 
 def source_rows(
-    net: Feeder, meters: Meters, places: Places, assumed: str, present: Mask | bool = True
+    net: Feeder, meters: Meters, places: Places, assumed: str
 ) -> tuple[Sparse, list[str]]:
     """Complex rows whose real parts are zero, for the first source of each island; and names."""
     if not isinstance(assumed, str) or assumed not in ASSUMPTIONS:
         raise unknown(f"value of {option('source')}", assumed, ASSUMPTIONS)
-    supply, rows, labels = net.supply, [sp.csr_array((0, net.n_nodes))], []
+    supply, found = net.supply, list(assumptions(net, meters, places, assumed))
     drawn = net.admittance[supply.nodes] + _loads_at_sources(net)
     behind = unit_rows(supply.nodes, net.n_nodes) + supply.impedance @ drawn
-    bus, one = net.node_bus[supply.nodes], wires(places)[0]
+    rows = [sp.csr_array(weights[None]) @ behind[own] for _, own, weights in found]
+    return sp.vstack([sp.csr_array((0, net.n_nodes)), *rows], "csr"), [own[0] for own in found]
+
+
+def assumptions(
+    net: Feeder, meters: Meters, places: Places, assumed: str, present: Mask | bool = True
+) -> Iterator[tuple[str, Ints, Complexes]]:
+    """Those that these readings call for: each one's name, sources' phases and weights on them."""
+    supply, (one, other) = net.supply, wires(places)[:2]
+    bus = net.node_bus[supply.nodes]
     for first in np.unique(net.island[bus], return_index=True)[1]:
         own = np.flatnonzero(supply.row == supply.row[first])
         here = (net.island[places.bus] == net.island[bus[first]]) & (one < NEUTRAL) & present
@@ -43,15 +52,13 @@ def source_rows(
         angles = phases_read(meters.of_type(*SYNCHRONISED_TYPES))
         sizes = phases_read(meters.of_type("vm", "v_re", "v_im"))
         enough = min(sizes, angles or sizes) >= len(own)
-        at_source = (places.bus == bus[first]) & (wires(places)[1] < 0)
-        hidden = _blocked(net, own) and not phases_read(at_source & meters.of_type(*VOLTAGE_TYPES))
+        at_source = (places.bus == bus[first]) & (other < 0) & meters.of_type(*VOLTAGE_TYPES)
+        hidden = bool(angles) and not phases_read(at_source) and _blocked(net, own)
         unbalanced = assumed == "free" or (assumed == "auto" and enough)
         phases = net.node_names[supply.nodes[own]]
         turns = np.exp(-1j * np.angle(supply.emf[own]))
         for weights, name in _conditions(turns, unbalanced, bool(angles), hidden, phases):
-            rows.append(sp.csr_array(weights[None]) @ behind[own])
-            labels.append(name)
-    return sp.vstack(rows, "csr"), labels
+            yield name, own, weights
 
 
 def _loads_at_sources(net: Feeder) -> Sparse:
