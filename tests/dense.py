@@ -1,10 +1,11 @@
 """State estimation from the textbook, in dense matrices. It imports nothing from ssopt."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag, null_space, sqrtm
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, minimize_scalar, nnls
 
 # From, to, r, x, b, ratio, shift in degrees. Bus 0 is the reference and bus 3 injects nothing.
 BRANCHES = [
@@ -235,11 +236,16 @@ class Estimator:
         def held(x):
             return np.r_[*map(self.equalities, x.reshape(states, n)), gaps(x, self.constant, False)]
 
+        def absolute_cost(x, step, length):
+            v = x + length * step
+            misses = [f.residual(z, v) for f, z in zip(frames, Z, strict=True)]
+            return np.nansum(np.abs(misses)) + abs(past(v)).sum()
+
         own = np.eye(states)[lead:] if self.arrival else np.ones((len(Z), 1))
         G, g = np.kron(np.eye(states)[lead:], self.G), np.tile(self.g, states - lead)
         x = np.tile(self.past[-2].answer.x if gone + len(Z) > 1 else self.guess, states)
         for loss in {"hampel": ["huber", "hampel"]}.get(self.loss, [self.loss]):
-            for _ in range(200):
+            for iteration in range(200):
                 at = own @ x.reshape(states, n)
                 parts = list(map(self.rows, frames, Z, at))
                 A = np.vstack([np.kron(where, p[0]) for where, p in zip(own, parts, strict=True)])
@@ -251,6 +257,9 @@ class Estimator:
                     M, b = np.r_[root[:, None] * A, dynamics], np.r_[root * r, -past(x)]
                     solve = least_absolute if loss == "absolute" else least_squares
                     step = solve(M, b, C, -held(x), G, g - G @ x)
+                if loss == "absolute" and iteration > 10:  # the optimum lies between two corners
+                    along = partial(absolute_cost, x, step)
+                    step *= minimize_scalar(along, bounds=(0, 1), options={"xatol": 1e-9}).x
                 x = x + step
                 if abs(step).max() < 1e-9:
                     break

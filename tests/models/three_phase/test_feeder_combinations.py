@@ -6,6 +6,7 @@ import dense
 import numpy as np
 import pytest
 from feeders import town_tables
+from grids import LogCosh
 
 import ssopt
 from ssopt import Meters, losses
@@ -13,7 +14,9 @@ from ssopt import Meters, losses
 pytestmark = pytest.mark.filterwarnings("ignore::ssopt.SsoptWarning")
 
 FRAMES, Q = 3, 1e-6
+
 LOSSES = {
+    "logcosh": (LogCosh(), ["direct", "osqp"]),
     "quadratic": (losses.Quadratic(), ["osqp", "direct", "cvxpy", "qr", "svd"]),
     "absolute": (losses.Absolute(), ["highs", "cvxpy", "interior"]),
     "huber": (losses.Huber(3), ["direct", "cvxpy", "qr"]),
@@ -62,7 +65,7 @@ def test_a_random_combination(seed):
     rng = np.random.default_rng(seed)
     model, truth = draw_model(rng, draw_feeder(rng))
     n, m, extra = model.n_states, model.n_meters, model.n_states % 2
-    loss = rng.choice(list(LOSSES), p=[0.5, 0.25, 0.25])
+    loss = rng.choice(list(LOSSES), p=[0.2, 0.4, 0.2, 0.2])
     arrival = "exact" if loss != "absolute" and rng.random() < 0.4 else None
     cleaning = loss == "quadratic" and not arrival and rng.random() < 0.4
     window, solver = int(rng.integers(1, 3)), rng.choice([None, *LOSSES[loss][1]])
@@ -70,11 +73,16 @@ def test_a_random_combination(seed):
 
     G, g = np.zeros((0, n)), np.zeros(0)
     if solver != "interior" and rng.random() < 0.4:
-        capped, upper = rng.choice(model.net.n_nodes, 1), np.full(n, np.inf)
+        capped, upper = rng.choice(model.net.n_nodes, 1), np.full(n, 1e9)
         G, g = np.eye(n)[capped], truth[1, capped] - 1e-3
         upper[capped], options["bounds"] = g, (None, upper)
     if solver is None and not cleaning and rng.random() < 0.6:
         options["extend"] = with_a_copy
+
+    own_rows = np.eye(n)[[4]] - np.eye(n)[[7]] if rng.random() < 0.3 else np.zeros((0, n))
+    held = own_rows @ truth[1]
+    if len(held):
+        options["constraints"] = own_rows, held, held
 
     errors = rng.standard_normal((FRAMES, m))
     if loss != "quadratic" or cleaning:
@@ -95,7 +103,8 @@ def test_a_random_combination(seed):
 
     C = model.equalities(start)[0].toarray()
     C /= np.linalg.norm(C, axis=1)[:, None]
-    theirs = dense.Estimator(lambda x: C @ x, G, g, start, loss, window, arrival,
+    theirs = dense.Estimator(lambda x: np.r_[C @ x, own_rows @ x - held],
+                             G, g, start, loss, window, arrival,
                              "remove" if cleaning else None, np.eye(m), np.arange(n) >= n - extra,
                              np.zeros(extra), model.sigma)  # fmt: skip
     residual = partial(lambda sigma, z, x: (z - model.measure(x)) / sigma, model.sigma)

@@ -327,3 +327,10 @@ def test_zero_injections_count_as_redundancy_when_a_fit_is_judged():
     model = ssopt.FeederModel(net, ssopt.scada_meters(net, flows="none"))
     fit = ssopt.WLS(model, solver="direct").step(ssopt.simulate(model).z[0])  # with no warning
     assert model.n_meters < model.n_states and 2 * fit.objective > 100
+
+
+def test_a_load_at_the_source_is_noted():
+    net = town().replace(loads=pd.concat([town().loads, town().loads[:1].assign(bus="grid")]))
+    with pytest.warns(ssopt.SsoptWarning) as said:
+        ssopt.FeederModel(net, ssopt.scada_meters(net))
+    assert "source's bus grid" in str(said[0].message)
